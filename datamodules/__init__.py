@@ -1,0 +1,1 @@
+"""The benchmark problems: one simulator and LightningDataModule a file."""

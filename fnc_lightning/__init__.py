@@ -1,0 +1,1 @@
+"""Sensor placement and Bayesian inference for stochastic simulators."""

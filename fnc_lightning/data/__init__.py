@@ -1,0 +1,1 @@
+"""Runs, domains, readings and their files."""

@@ -1,0 +1,1 @@
+"""Models of a simulator's runs, behind one protocol."""
