@@ -1,8 +1,13 @@
 """The region on which a field is defined."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
+
+from fnc_lightning.errors import InputError
 
 __all__ = ["Domain"]
 
@@ -46,3 +51,61 @@ class Domain:
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         return self.lower + unit * self.extent
+
+    def wrap(self, positions: np.ndarray) -> np.ndarray:
+        """Bring positions, ``(..., dims)``, into the box along periodic axes. Those already in it stay exact."""
+        positions = np.asarray(positions, np.float64)
+        beyond = self.periodic & np.isfinite(positions) & ((positions < self.lower) | (positions >= self.upper))
+        offsets = np.where(beyond, positions - self.lower, 0.0)
+        return np.where(beyond, self.lower + offsets % self.extent, positions)
+
+    def distance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Distances ``(n, m)`` between ``(n, dims)`` and ``(m, dims)`` in the data's units, the short way round."""
+        squared = np.zeros((len(a), len(b)))
+        for axis, period in enumerate(self.extent):
+            gap = np.abs(a[:, None, axis] - b[None, :, axis])
+            squared += (np.minimum(gap % period, -gap % period) if self.periodic[axis] else gap) ** 2
+        return np.sqrt(squared)
+
+    def contains(self, positions: np.ndarray) -> np.ndarray:
+        """Which positions, ``(..., dims)``, are in the box and no nearer to a hole than to a node."""
+        positions = np.asarray(positions, np.float64)
+        inside = np.asarray(self._in_range(positions).all(axis=-1))
+        if len(self.holes):
+            unit = self._on_torus(positions[inside])
+            to_node, to_hole = (tree.query(unit)[0] for tree in self._trees)
+            inside[inside.copy()] = to_node <= to_hole
+        return inside
+
+    def require_inside(self, positions: np.ndarray, labels: Sequence[str]) -> None:
+        """Raise an InputError that names, by its label, the first of ``(points, dims)`` that is outside."""
+        outside = np.flatnonzero(~self.contains(positions))
+        if not len(outside):
+            return
+        position = np.asarray(positions[outside[0]], np.float64)
+        entries = [f"{name} = {value:.10g}" for name, value in zip(self.names, position)]
+        if (in_range := self._in_range(position)).all():
+            cause = f"{', '.join(entries)} is outside the domain: the runs have no values there"
+        else:
+            axis = in_range.argmin()
+            span = f"{self.lower[axis]:.10g} to {self.upper[axis]:.10g}"
+            cause = f"{entries[axis]} is outside the domain, where {self.names[axis]} goes from {span}"
+        others = f" (and {len(outside) - 1} more outside)" if len(outside) > 1 else ""
+        raise InputError(f"{labels[outside[0]]}: {cause}{others}")
+
+    def _in_range(self, positions: np.ndarray) -> np.ndarray:
+        # An edge that went through float32 still counts, but a large offset must not widen the box noticeably.
+        rounding = 4 * np.finfo(np.float32).eps * np.maximum(np.abs(self.lower), np.abs(self.upper))
+        tolerance = np.minimum(rounding, 1e-3 * self.extent)
+        between = (positions >= self.lower - tolerance) & (positions <= self.upper + tolerance)
+        return np.isfinite(positions) & (between | self.periodic)
+
+    def _on_torus(self, positions: np.ndarray) -> np.ndarray:
+        unit = self.to_unit(positions)
+        # Twice, since a tiny negative number modulo 1 rounds to 1.
+        return np.where(self.periodic, unit % 1.0 % 1.0, unit)
+
+    @cached_property
+    def _trees(self) -> tuple[KDTree, ...]:
+        periods = self.periodic.astype(float)
+        return tuple(KDTree(self._on_torus(points), boxsize=periods) for points in (self.nodes, self.holes))
