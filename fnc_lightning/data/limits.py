@@ -13,6 +13,7 @@ RUN_LIMITS = {
     "values in a run": 250_000_000,
     "values": 100_000_000_000,
     "rows": 200_000_000,
+    "padded cells": 1_000_000_000,
 }
 
 

@@ -1,0 +1,98 @@
+"""What to read from runs, and the opened files to read it from."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from fnc_lightning.errors import InputError
+
+__all__ = ["RUN_NAMES", "Part", "Request", "listed", "reading", "require_names"]
+
+RUN_NAMES = ("run", "runs", "run_id", "member", "realization", "realisation", "simulation", "sim", "sample", "case")
+_MOST_LISTED = 40
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `read_runs`. A period is None where it follows from the spacing."""
+
+    solution: tuple[str, ...]
+    parameter: tuple[str, ...]
+    run_dim: str | None
+    coordinates: tuple[str, ...]
+    periods: dict[str, float | None]
+    series_dim: str | None
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (*self.solution, *self.parameter)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One file's runs, not yet loaded.
+
+    Attributes:
+        name: The file, for messages.
+        dataset: Its content.
+        run_dim: The dimension that counts runs; None if the file is a single run.
+    """
+
+    name: str
+    dataset: xr.Dataset
+    run_dim: str | None
+
+    def __len__(self) -> int:
+        return 1 if self.run_dim is None else self.dataset.sizes[self.run_dim]
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        """A variable's dimensions within one run."""
+        return tuple(str(dim) for dim in self.dataset.variables[name].dims if dim != self.run_dim)
+
+    def varies(self, name: str) -> bool:
+        return self.run_dim in self.dataset.variables[name].dims
+
+    def run_label(self, index: int) -> str:
+        if self.run_dim is None:
+            return self.name
+        if self.run_dim in self.dataset.variables:
+            return f"{self.run_dim} {self.dataset.variables[self.run_dim].values[index]} of {self.name}"
+        return f"run {index} of {self.name}"
+
+    def load(self, name: str, runs: slice) -> xr.Variable:
+        """Some runs of a variable, or all of one that does not vary."""
+        variable = self.dataset.variables[name]
+        with reading(self.name):
+            return (variable.isel({self.run_dim: runs}) if self.varies(name) else variable).compute()
+
+    def arrange(self, variable: xr.Variable, runs: slice, dims: Iterable[str]) -> np.ndarray:
+        """A loaded variable as ``(runs, *dims)``, repeated along those it lacks. Its others must have length one."""
+        sizes = {self.run_dim or "": runs.stop - runs.start} | {dim: self.dataset.sizes[dim] for dim in dims}
+        return variable.squeeze([dim for dim in variable.dims if dim not in sizes]).set_dims(sizes).values
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Report a failure to read a file. Each library has its own errors for damage, so all are caught."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        detail = getattr(error, "strerror", None) or str(error).strip().partition("\n")[0] or type(error).__name__
+        raise InputError(f"{name} cannot be read; it may be truncated or damaged ({detail})") from error
+
+
+def listed(names: Iterable[object]) -> str:
+    texts = [str(name) for name in names]
+    return (", ".join(texts[:_MOST_LISTED]) or "none") + (", ..." if len(texts) > _MOST_LISTED else "")
+
+
+def require_names(source: str, wanted: Iterable[str], present: Iterable[object], noun: str = "variable") -> None:
+    present = list(present)
+    for name in wanted:
+        if name not in present:
+            raise InputError(f"{source} has no {noun} {name!r}; it has: {listed(present)}")
