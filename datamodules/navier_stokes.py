@@ -45,7 +45,7 @@ def draw_initial_vorticity(generators: Sequence[np.random.Generator], resolution
 def draw_wiener_increments(generators: Sequence[np.random.Generator], step: float) -> np.ndarray:
     """Draws ``(runs, steps, 16, 16)`` of the Q-Wiener process's increments up to t = 3.
 
-    Q decays so fast that the modes which 16 × 16 nodes cannot hold have about a millionth of its trace.
+    Q decays so fast that the modes which 16 × 16 nodes cannot hold have four millionths of its trace.
     """
     basis = _FourierBasis.full(KEPT_NODES, np.float32)
     variances = step * np.exp(-NOISE_SMOOTHING * basis.squared_wavenumbers)
