@@ -48,7 +48,7 @@ def clean_coordinate(variable: xr.Variable) -> xr.Variable:
 def coordinate_to_state(variable: xr.Variable) -> tuple[dict[str, Any], np.ndarray | None]:
     """A description for JSON, and the values as a numeric array unless they are text."""
     values = variable.values
-    meta = {"dims": list(variable.dims), "shape": list(values.shape), "dtype": values.dtype.str}
+    meta: dict[str, Any] = {"dims": list(variable.dims), "shape": list(values.shape), "dtype": values.dtype.str}
     meta |= {"attrs": variable.attrs, "encoding": variable.encoding}
     if holds_cftime(variable):
         first = values.flat[0]

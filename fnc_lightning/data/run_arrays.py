@@ -35,9 +35,12 @@ class _Array(BackendArray):
     read: Callable[[tuple], Any]
     attrs: dict[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self.dtype = self.dtype.newbyteorder("=")
+
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         return indexing.explicit_indexing_adapter(
-            key, self.shape, indexing.IndexingSupport.BASIC, lambda basic: np.asarray(self.read(basic))
+            key, self.shape, indexing.IndexingSupport.BASIC, lambda basic: np.asarray(self.read(basic), self.dtype)
         )
 
     def labelled(self, dims: list[str]) -> xr.Variable:

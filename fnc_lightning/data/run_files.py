@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+import pandas as pd
 import xarray as xr
 
 from fnc_lightning.data.limits import require_within
 from fnc_lightning.data.run_arrays import is_plain_hdf5, open_hdf5, open_npz
-from fnc_lightning.data.run_layout import evident_coordinates
+from fnc_lightning.data.run_layout import AXIS_NAMES, TIME_NAMES, evident_coordinates
 from fnc_lightning.data.run_request import RUN_NAMES, Part, Request, listed, reading, require_names
 from fnc_lightning.data.run_tables import TABLE_SUFFIXES, open_tables
 from fnc_lightning.data.times import decoded
@@ -28,7 +29,8 @@ def open_parts(source: Source, request: Request, stack: ExitStack) -> tuple[str,
     """A name for the source, and its files. They stay open until ``stack`` closes."""
     if isinstance(source, xr.Dataset):
         name = "the dataset"
-        datasets = [(name, _with_dates(source))]
+        stacked = [dim for dim in source.dims if isinstance(source.indexes.get(dim), pd.MultiIndex)]
+        datasets = [(name, _with_dates(source.reset_index(stacked), request))]
     else:
         patterns = [source] if isinstance(source, str | Path) else list(source)
         paths = _find(patterns)
@@ -98,16 +100,17 @@ def _open(path: Path, kind: str, request: Request, several: bool, stack: ExitSta
         if kind == "npz":
             return open_npz(path, request, several)
         if kind == "hdf5" and is_plain_hdf5(path):
-            return open_hdf5(path, request, several)
+            return _with_dates(open_hdf5(path, request, several), request)
         # The NetCDF library reads the missing end of a truncated classic file as zeros; SciPy refuses it.
         engine = "scipy" if kind == "classic" else "netcdf4"
         dataset = xr.open_dataset(path, engine=engine, cache=False, decode_times=False, decode_timedelta=False)
-        return _with_dates(stack.enter_context(dataset))
+        return _with_dates(stack.enter_context(dataset), request)
 
 
-def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
+def _with_dates(dataset: xr.Dataset, request: Request) -> xr.Dataset:
     """Decode coordinates one by one, so that one with odd units spoils nothing else."""
-    dates = {name: decoded(variable) for name, variable in dataset.coords.variables.items()}
+    names = (*dataset.coords, *request.coordinates, *TIME_NAMES)
+    dates = {name: decoded(dataset.variables[name]) for name in dataset.variables if name in names}
     return dataset.assign_coords({name: each for name, each in dates.items() if each is not dataset.variables[name]})
 
 
@@ -133,7 +136,8 @@ def _one_run_each(datasets: list[tuple[str, xr.Dataset]], request: Request, dims
         return False
     if len(dims) < 2 or any(dims[0] not in first.variables[name].dims for name in request.variables):
         return True
-    if dims[0] == request.series_dim or dims[0] in request.coordinates:
+    is_space = dims[0].lower() in AXIS_NAMES and dims[0].lower() not in TIME_NAMES
+    if is_space or dims[0] in (request.series_dim, *request.coordinates):
         return True
     if dims[0] in first.variables and dims[0] in second.variables:
         return first.variables[dims[0]].equals(second.variables[dims[0]])

@@ -13,10 +13,11 @@ from fnc_lightning.data.space import Variable
 from fnc_lightning.data.times import is_numeric
 from fnc_lightning.errors import InputError
 
-__all__ = ["AXIS_NAMES", "Layout", "evident_coordinates", "find_layouts"]
+__all__ = ["AXIS_NAMES", "TIME_NAMES", "Layout", "evident_coordinates", "find_layouts"]
 
 # In the order that arrays usually have them.
-AXIS_NAMES = ("time", "t", "lat", "latitude", "lon", "longitude", "x", "y", "z", "easting", "northing")
+TIME_NAMES = ("time", "t")
+AXIS_NAMES = (*TIME_NAMES, "lat", "latitude", "lon", "longitude", "x", "y", "z", "easting", "northing")
 _AXIS_AS_AFFIX = re.compile(rf"(.+_)?({'|'.join(AXIS_NAMES)})(_.+)?", re.IGNORECASE)
 _STANDARD_NAMES = ("latitude", "longitude", "projection_x_coordinate", "projection_y_coordinate")
 _NOT_A_POSITION = re.compile(r"area|volume|weight|mask|(^|_)(id|index)$", re.IGNORECASE)
@@ -62,7 +63,8 @@ def find_layouts(part: Part, request: Request) -> dict[str, Layout]:
     functions = [layout for layout in hidden if layout.point_dims]
     layouts = {SOLUTION: solution}
     layouts |= {f"parameter_{number}" if number > 1 else "parameter": each for number, each in enumerate(functions, 1)}
-    return layouts | {VECTOR: layout for layout in hidden if not layout.point_dims}
+    vector = next((layout for layout in hidden if not layout.point_dims), None)
+    return layouts if vector is None else layouts | {VECTOR: vector}
 
 
 def _grouped(layouts: list[Layout]) -> list[Layout]:

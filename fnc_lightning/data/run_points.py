@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
@@ -57,7 +58,7 @@ def field_on_own_points(
             axes, nodes = {name: (layout.point_dims[-1], column) for name, column in zip(layout.names, union.T)}, union
         return Field(space_on(axes, request.periods), _on_nodes(values, positions, nodes))
 
-    lower, upper = _bounds(positions)
+    lower, upper = np.fmin.reduce(positions, axis=(0, 1)), np.fmax.reduce(positions, axis=(0, 1))
     period = periods_of(source, layout.names, np.vstack([sample, lower, upper]), request.periods)
     side = _GRID_SIDES.get(len(layout.names), 3)
     ticks = [
@@ -86,35 +87,31 @@ def _coordinate(dim: str, numbers: np.ndarray, like: xr.Variable) -> xr.Variable
     return xr.Variable(dim, typed if np.array_equal(typed, numbers) else numbers, like.attrs)
 
 
-def _rows(points: np.ndarray) -> np.ndarray:
-    """Each point as one item, so that points can be sorted and searched."""
-    # Adding zero turns -0.0 into 0.0, whose bytes differ.
-    return np.ascontiguousarray(points + 0.0).view(f"V{points.itemsize * points.shape[-1]}")[..., 0]
+def _distinct(points: np.ndarray) -> np.ndarray:
+    return pd.DataFrame(points).drop_duplicates().to_numpy()
 
 
 def _union(positions: np.ndarray) -> np.ndarray | None:
     """The distinct points in ascending order, or None if runs share too few of them."""
     runs, points, dims = positions.shape
-    union, visits = _rows(np.empty((0, dims))), 0
+    union, visits = np.empty((0, dims)), 0
     for chunk in chunks(positions.shape):
         placed = positions[chunk][~np.isnan(positions[chunk, :, 0])]
-        union, visits = np.union1d(union, _rows(placed)), visits + len(placed)
+        union, visits = _distinct(np.vstack([union, placed])), visits + len(placed)
         if len(union) > max(_LARGEST_UNION, 2 * points):
             return None
     if visits / len(union) < max(_LEAST_FILL * runs, min(2, runs)):
         return None
-    nodes = union.view(np.float64).reshape(-1, dims)
-    return nodes[np.lexsort(nodes.T[::-1])]
+    return union[np.lexsort(union.T[::-1])]
 
 
 def _on_nodes(values: np.ndarray, positions: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    keys = _rows(nodes)
-    order = np.argsort(keys)
+    index = pd.MultiIndex.from_arrays(list(nodes.T))
     gathered = allocate((len(values), len(nodes), values.shape[-1]), values.dtype)
     for chunk in chunks((*gathered.shape, nodes.shape[1])):
         gathered[chunk] = np.nan
         run, point = np.nonzero(_valid(positions[chunk], values[chunk]))
-        node = order[np.searchsorted(keys, _rows(positions[chunk][run, point]), sorter=order)]
+        node = index.get_indexer(pd.MultiIndex.from_arrays(list(positions[chunk][run, point].T)))
         gathered[chunk][run, node] = values[chunk][run, point]
     return gathered
 
@@ -127,11 +124,7 @@ def _sample(positions: np.ndarray, values: np.ndarray | None = None) -> np.ndarr
     """The distinct points of runs spread over the ensemble; with ``values``, only those that have some."""
     every = max(1, min(len(positions) // 2, positions[..., 0].size // _SAMPLED_POINTS))
     some = positions[::every]
-    return np.unique(some[_valid(some, some if values is None else values[::every])], axis=0)
-
-
-def _bounds(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.fmin.reduce(positions, axis=(0, 1)), np.fmax.reduce(positions, axis=(0, 1))
+    return _distinct(some[_valid(some, some if values is None else values[::every])])
 
 
 def _near(space: Space, points: np.ndarray, step: float) -> np.ndarray:

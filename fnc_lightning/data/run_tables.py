@@ -27,17 +27,22 @@ def open_tables(kinds: dict[Path, str], request: Request) -> list[Part]:
     tables = {str(path): _read(path, kind, sought, request) for path, kind in kinds.items()}
     first_name, first = next(iter(tables.items()))
     run = _run_column(first_name, first, request, len(tables) > 1)
+    if run not in first.columns:
+        tables = {name: table.assign(**{run: number}) for number, (name, table) in enumerate(tables.items())}
     coordinates = _coordinate_columns(first_name, first, request, run)
     series = [request.series_dim] if request.series_dim else []
-    keys = [*([run] if run else []), *coordinates]
+    keys = [run, *coordinates]
     for name, table in tables.items():
         tables[name] = _checked(name, table, keys + series, coordinates, request)
 
     def constant(name: str, within: list[str]) -> bool:
-        counts = (each.groupby(within)[name].nunique() if within else each[name].nunique() for each in tables.values())
-        return all(np.max(count) <= 1 for count in counts)
+        groups = (table.groupby(within)[name] for table in tables.values())
+        return not any((group.max() > group.min()).any() for group in groups)
 
-    scalars = [name for name in request.parameter if constant(name, [run] if run else [])]
+    # A column such as z = 0 in the export of a flat mesh is no axis.
+    extremes = pd.concat([table[coordinates].agg(["min", "max"]) for table in tables.values()])
+    coordinates = [name for name in coordinates if extremes[name].nunique() > 1] or coordinates
+    scalars = [name for name in request.parameter if constant(name, [run])]
     timeless = [name for name in request.parameter if not series or constant(name, keys)]
     steps = {dim: _steps(pd.concat([table[dim] for table in tables.values()])) for dim in series}
     parts = []
@@ -95,7 +100,8 @@ def _read_plain(path: Path, sought: list[str], request: Request) -> pd.DataFrame
     return table.dropna(how="all") if numeric else None
 
 
-def _run_column(source: str, table: pd.DataFrame, request: Request, several: bool) -> str | None:
+def _run_column(source: str, table: pd.DataFrame, request: Request, several: bool) -> str:
+    """The column that tells runs apart. Where each of several files is one run, the tables lack it."""
     names = [request.run_dim] if request.run_dim else [name for name in RUN_NAMES if name not in request.variables]
     found = next((name for name in names if name in table.columns), None)
     if found is None and not several:
@@ -103,10 +109,10 @@ def _run_column(source: str, table: pd.DataFrame, request: Request, several: boo
             f"{source} has no column {names[0]!r}; name the column that tells runs apart with --run-dim. "
             f"It has: {listed(table.columns)}"
         )
-    return found
+    return found or names[0]
 
 
-def _coordinate_columns(source: str, table: pd.DataFrame, request: Request, run: str | None) -> list[str]:
+def _coordinate_columns(source: str, table: pd.DataFrame, request: Request, run: str) -> list[str]:
     evident = [str(name) for name in table.columns if str(name).lower() in AXIS_NAMES]
     taken = (*request.variables, run, request.series_dim)
     names = [name for name in request.coordinates or evident if name not in taken]
@@ -173,32 +179,30 @@ def _steps(column: pd.Series) -> pd.Index:
 def _to_dataset(
     source: str,
     table: pd.DataFrame,
-    run: str | None,
+    run: str,
     coordinates: list[str],
     steps: dict[str, pd.Index],
     dims: dict[str, tuple[str, ...]],
 ) -> xr.Dataset:
-    """Scatter each column named in ``dims`` over the run dimension, if there is one, and those dimensions."""
-    runs, run_ids = pd.factorize(table[run]) if run else (np.zeros(len(table), int), [None])
+    """Scatter each column named in ``dims`` over the run dimension and those dimensions."""
+    runs, run_ids = pd.factorize(table[run])
     # Groups are numbered in order, so those of one run are consecutive.
     groups = table.groupby([runs, *coordinates]).ngroup()
     points = (groups - groups.groupby(runs).transform("min")).to_numpy()
-    indices = {POINT: points} | {dim: index.get_indexer(table[dim]) for dim, index in steps.items()}
-    sizes = {POINT: int(points.max()) + 1} | {dim: len(index) for dim, index in steps.items()}
-    labels = {dim: np.asarray(index) for dim, index in steps.items()}
-    if run:
-        indices[run], sizes[run], labels[run] = runs, len(run_ids), np.asarray(run_ids)
+    indices = {run: runs, POINT: points} | {dim: index.get_indexer(table[dim]) for dim, index in steps.items()}
+    sizes = {run: len(run_ids), POINT: int(points.max()) + 1} | {dim: len(index) for dim, index in steps.items()}
+    labels = {run: np.asarray(run_ids)} | {dim: np.asarray(index) for dim, index in steps.items()}
     require_within(source, "padded cells", int(np.prod(list(sizes.values()), dtype=object)))
 
     variables = {}
     for name, own_dims in dims.items():
-        all_dims = (run, *own_dims) if run else own_dims
+        all_dims = (run, *own_dims)
         present = table[name].notna().to_numpy()
         cells = table[name][present].to_numpy()
         is_date = cells.dtype.kind in "mM"
         dtype = cells.dtype if is_date else np.result_type(cells.dtype, np.float32)
-        array = np.full([1, *(sizes[dim] for dim in all_dims)], "NaT" if is_date else np.nan, dtype)
-        array[(np.zeros(len(cells), int), *(indices[dim][present] for dim in all_dims))] = cells
+        array = np.full([sizes[dim] for dim in all_dims], "NaT" if is_date else np.nan, dtype)
+        array[tuple(indices[dim][present] for dim in all_dims)] = cells
         units = table.attrs["units"].get(name)
-        variables[name] = xr.Variable(all_dims, array[0], {"units": units} if units else {})
+        variables[name] = xr.Variable(all_dims, array, {"units": units} if units else {})
     return xr.Dataset(variables, labels).set_coords(coordinates)

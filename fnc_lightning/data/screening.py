@@ -45,8 +45,8 @@ def far_too_large(sizes: np.ndarray) -> np.ndarray:
         far = logs[-most:] - np.median(logs) > max(np.log(_ABOVE_MEDIAN), spreads)
         apart = np.diff(logs[-most - 1 :]) > np.log(_ABOVE_THE_REST)
         if (far & apart).any():
-            smallest = logs[-most:][far & apart][0]
-            return sizes > np.exp(smallest) / 2
+            first = count - most + np.argmax(far & apart)
+            return sizes > np.exp(logs[first - 1 : first + 1].mean())
     return np.zeros(len(sizes), bool)
 
 

@@ -42,7 +42,9 @@ def allocate(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         return np.memmap(file, dtype, "w+", shape=shape)
 
 
-def take(array: np.ndarray, runs: np.ndarray, points: np.ndarray | None = None, dtype: DTypeLike = None) -> np.ndarray:
+def take(
+    array: np.ndarray, runs: np.ndarray, points: np.ndarray | None = None, dtype: DTypeLike | None = None
+) -> np.ndarray:
     """``array[runs][:, points].astype(dtype)``, a chunk at a time."""
     point_count = array.shape[1] if points is None else len(points)
     taken = allocate((len(runs), point_count, *array.shape[2:]), dtype or array.dtype)

@@ -29,7 +29,8 @@ def decoded(variable: xr.Variable) -> xr.Variable:
     """Turn "days since ..." into dates. Units that have no fixed length, such as months, stay numbers."""
     if " since " not in str(variable.attrs.get("units", "")):
         return variable
-    for use_cftime in (False, True):
+    # cftime has no missing value, so it would turn padding into dates.
+    for use_cftime in (False,) if variable.isnull().any() else (False, True):
         try:
             return xr.coders.CFDatetimeCoder(use_cftime).decode(variable.to_base_variable()).load()
         except (ValueError, OverflowError):
