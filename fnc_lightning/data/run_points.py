@@ -59,12 +59,10 @@ def field_on_own_points(
         return Field(space_on(axes, request.periods), _on_nodes(values, positions, nodes))
 
     lower, upper = np.fmin.reduce(positions, axis=(0, 1)), np.fmax.reduce(positions, axis=(0, 1))
-    period = periods_of(source, layout.names, np.vstack([sample, lower, upper]), request.periods)
+    sample = np.vstack([sample, lower, upper])
+    period = periods_of(source, layout.names, sample, request.periods)
     side = _GRID_SIDES.get(len(layout.names), 3)
-    ticks = [
-        np.unique(np.linspace(low, low + length if length else high, side, endpoint=not length))
-        for low, high, length in zip(lower, upper, period)
-    ]
+    ticks = [_ticks(column, length, side) for column, length in zip(sample.T, period)]
     periods: dict[str, float | None] = {name: length for name, length in zip(layout.names, period) if length}
     space = space_on({name: (name, numbers) for name, numbers in zip(layout.names, ticks)}, periods)
     if len(visited := _sample(positions, values)):
@@ -74,6 +72,14 @@ def field_on_own_points(
         values[chunk][padded] = np.nan
         positions[chunk][padded | np.isnan(values[chunk]).all(axis=-1)] = space.domain.nodes[0]
     return Field(space, values, positions)
+
+
+def _ticks(column: np.ndarray, period: float, side: int) -> np.ndarray:
+    """An axis of the output grid: even steps, unless many points share a few values, as output times do."""
+    levels = np.unique(column)
+    if len(levels) <= min(2 * side, len(column) // 4):
+        return levels
+    return np.unique(np.linspace(levels[0], levels[0] + period if period else levels[-1], side, endpoint=not period))
 
 
 def _first_run(part: Part, name: str) -> xr.Variable:
@@ -131,6 +137,6 @@ def _near(space: Space, points: np.ndarray, step: float) -> np.ndarray:
     """Which nodes, a ``step`` apart in the unit box, are as near to ``points`` as their own scatter explains."""
     domain = space.domain
     tree = KDTree(domain.to_unit(points))
-    gaps = tree.query(tree.data, k=2)[0][:, 1]
+    gaps = tree.query(tree.data[:: 1 + len(points) // 10_000], k=2)[0][:, 1]
     reach = max(0.51 * step * math.sqrt(domain.dims), 2 * np.quantile(np.minimum(gaps, 1), 0.99))
     return tree.query(domain.to_unit(domain.nodes))[0] <= reach

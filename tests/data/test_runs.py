@@ -104,6 +104,15 @@ def test_points_of_each_runs_own():
     assert field.space.to_xarray(domain.nodes[:, :1]).u.dims == ("x", "y")
 
 
+def test_points_of_each_runs_own_at_shared_times():
+    x = np.random.default_rng(0).uniform(size=(50, 20))
+    variables = {"u": (("run", "time", "point"), normal(50, 3, 20)), "x": (("run", "point"), x)}
+    field = solution(xr.Dataset(variables, {"time": [0.0, 1, 5]}), periodic=["x=1"])
+    domain = field.space.domain
+    assert (domain.shape, len(domain.holes), np.unique(domain.nodes[:, 0]).tolist()) == ((3, 32), 0, [0, 1, 5])
+    assert field.positions[4, 41].tolist() == [5, x[4, 1]]
+
+
 def test_points_drawn_from_a_few_become_nodes_with_gaps():
     t = np.random.default_rng(0).permuted(np.tile(np.arange(10.0), (40, 1)), axis=1)[:, :4]
     field = solution(xr.Dataset({"u": (("run", "point"), t * 2), "t": (("run", "point"), t)}))
