@@ -3,13 +3,14 @@
 import csv
 import io
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.csv
 
 from fnc_lightning.data.numerals import Numerals, is_missing, is_numeral
 from fnc_lightning.data.text import read_text
@@ -23,7 +24,9 @@ _LARGE_TEXT = 1024**2
 _UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 
 
-def read_table(path: str | Path, names: Sequence[str] = (), numbers: Collection[str] | None = None) -> pd.DataFrame:
+def read_table(
+    path: str | Path, names: Sequence[str] = (), numbers: Collection[str] | None = None, max_rows: int | None = None
+) -> pd.DataFrame:
     """Read a table. Its index holds line numbers, and ``attrs["units"]`` the units given in its header.
 
     Args:
@@ -31,11 +34,15 @@ def read_table(path: str | Path, names: Sequence[str] = (), numbers: Collection[
         names: Columns to look for, none of them required. They mark the header, and come back spelled as here.
         numbers: Columns that must hold numbers, NaN where empty; all others stay text. By default, every column
             that holds only numbers is numeric.
+        max_rows: Refuse a file with more lines than this.
     """
     if is_workbook(path):
-        delimiter, rows = "", _choose_sheet(path, names)
+        delimiter, sheet = "", _choose_sheet(path, names)
+        _require_rows(path, len(sheet), max_rows)
+        rows = iter(sheet)
     else:
         text = read_text(path)
+        _require_rows(path, text.count("\n"), max_rows)
         text, delimiter = _find_delimiter(text, names, path)
         rows = _split(text, delimiter, path)
         if (
@@ -78,6 +85,11 @@ def match_name(text: str, names: Collection[str]) -> str | None:
     return matches.pop() if len(matches) == 1 else None
 
 
+def _require_rows(path: str | Path, rows: int, limit: int | None) -> None:
+    if limit is not None and rows > limit:
+        raise InputError(f"{path}: {rows:,} rows are more than the limit of {limit:,}.")
+
+
 def _folded(name: str) -> str:
     return re.sub(r"[\s_-]+", "", name).casefold()
 
@@ -94,6 +106,8 @@ def _split(text: str, delimiter: str, path: str | Path) -> Iterator[Row]:
             # An unclosed quote would silently swallow the rows below it.
             if reader.line_num > line and text.count('"') % 2 and cells[-1].endswith(text[-8:]):
                 raise csv.Error("a quote is never closed")
+            if delimiter == " " and cells[:1] == ["#"]:  # A comment's mark is not a cell.
+                cells[:2] = ["".join(cells[:2])]
             yield line, [cell.strip() for cell in cells]
             line = reader.line_num + 1
     except csv.Error as error:
@@ -131,7 +145,7 @@ def _find_header(rows: list[Row], names: Sequence[str]) -> int:
     return scores.index(max(scores))
 
 
-def _choose_sheet(path: str | Path, names: Sequence[str]) -> Iterable[Row]:
+def _choose_sheet(path: str | Path, names: Sequence[str]) -> list[Row]:
     sheets = read_sheets(path)
     scores = {title: _best_score(rows, names)[0 if names else 1] for title, rows in sheets.items()}
     best = [title for title in sheets if scores[title] == max(scores.values())]
@@ -192,20 +206,16 @@ def _read_plain(text: str, delimiter: str, names: Sequence[str], path: str | Pat
         return None
     columns, units = _name_columns(rows[0], names, path)
     try:
-        table = pd.read_csv(
+        table = pyarrow.csv.read_csv(
             io.BytesIO(text.encode()),
-            sep=delimiter,
-            header=None,
-            skiprows=1,
-            skip_blank_lines=False,
-            float_precision="round_trip",
-            low_memory=False,
-        )
+            pyarrow.csv.ReadOptions(skip_rows=1, autogenerate_column_names=True),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+        ).to_pandas()
     except ValueError:
         return None
     if table.shape[1] != len(rows[0][1]) or any(dtype.kind not in "if" for dtype in table.dtypes):
         return None
     table.index = pd.RangeIndex(2, len(table) + 2, name="line")
-    table = table[list(columns)].rename(columns=columns).dropna(how="all")
+    table = table.iloc[:, list(columns)].set_axis(list(columns.values()), axis=1).dropna(how="all")
     table.attrs["units"] = units
     return table
