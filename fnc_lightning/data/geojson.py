@@ -7,17 +7,20 @@ import numpy as np
 import shapely
 from shapely.geometry import shape
 
+from fnc_lightning.data.tables import match_name
 from fnc_lightning.errors import InputError
 
 __all__ = ["read_polygons"]
 
 MAX_VERTICES = 5_000_000
+_TYPES = ("FeatureCollection", "GeometryCollection", "Feature", "Polygon", "MultiPolygon")
 
 
 def read_polygons(item: Any, source: str) -> list[shapely.Polygon]:
     """Valid, flat polygons from parsed GeoJSON or a geometry. Messages begin with ``source``."""
     item = getattr(item, "__geo_interface__", item)
     kind = item.get("type") if isinstance(item, Mapping) else None
+    kind = kind and (match_name(str(kind), _TYPES) or kind)
     if kind in ("FeatureCollection", "GeometryCollection"):
         member = "feature" if kind == "FeatureCollection" else "geometry"
         members = item.get("features" if member == "feature" else "geometries")
@@ -35,12 +38,12 @@ def read_polygons(item: Any, source: str) -> list[shapely.Polygon]:
     if kind is None:
         raise InputError(f"{source} is not GeoJSON: it has no 'type', such as Polygon or FeatureCollection.")
     if kind not in ("Polygon", "MultiPolygon"):
-        raise InputError(f"{source} is a {kind}, but a region needs a Polygon or MultiPolygon.")
+        raise InputError(f"{source} is a {kind!r}, but a region needs a Polygon or MultiPolygon.")
     if item.get("coordinates") is None:
         raise InputError(f"{source}: the {kind} has no 'coordinates'.")
     try:
         with np.errstate(invalid="ignore"):
-            geometry = shapely.force_2d(shape(item))
+            geometry = shapely.force_2d(shape({"type": kind, "coordinates": item["coordinates"]}))
     except (TypeError, ValueError, LookupError, shapely.errors.ShapelyError) as error:
         raise InputError(f"{source}: the {kind}'s coordinates are not rings of [x, y] points ({error}).") from error
     vertices = shapely.get_coordinates(geometry)

@@ -11,6 +11,7 @@ _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "#n/a", "<na>", "n
 _GROUPING_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _PLAIN = {mark: re.compile(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?") for mark in ".,"}
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{mark}]\d*)?") for mark, group in (".,", ",.")}
+_ASCII_FORMS = str.maketrans("−–－＋．，０１２３４５６７８９", "---+.,0123456789")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -65,7 +66,7 @@ class Numerals:
 
 def _meanings(text: str) -> dict[str, float]:
     """The value under each decimal mark with which the text is a number."""
-    text = _GROUPING_SPACE.sub("", text.lower()).replace("−", "-").replace("–", "-").removeprefix("'")
+    text = _GROUPING_SPACE.sub("", text.lower()).translate(_ASCII_FORMS).removeprefix("'")
     text = re.sub(r"(?<=\d)d(?=[-+]\d)", "e", text)  # Fortran's double-precision exponent.
     return {
         mark: float(text.replace(other, "").replace(mark, "."))

@@ -144,7 +144,7 @@ class SensorTable:
                 except InputError as error:
                     raise InputError(f"{label}: {error}.") from None
             values = np.array([parsed[cell] for cell in self.frame[name]], float)
-        self.refuse(np.isnan(values) & needed, f"{name} is empty")
+        self.refuse(np.isnan(values) & needed, f"{name} has no value")
         return values
 
     def _compare_units(self) -> None:

@@ -48,13 +48,12 @@ def read_text(path: str | Path, limit: int = MAX_TEXT_BYTES) -> str:
         if encoding or b"\0" in raw:
             raise InputError(f"{path} is not a text file, or is cut short. Save it as UTF-8 text.") from error
         # Nothing in a file tells code pages apart, but they agree on digits and punctuation.
-        text = raw.decode("cp1252", errors="replace")
+        accented = re.findall("[^\0-\x7f]", raw.decode(errors="replace"))
+        guess = "UTF-8" if accented.count("\ufffd") < len(accented) / 3 else "Windows-1252"
+        text = raw.decode(guess, errors="replace")
         line = raw.count(b"\n", 0, error.start) + 1
-        warnings.warn(
-            f"{path}, line {line}: not UTF-8, so read as Windows-1252. If names look wrong, save the file as UTF-8.",
-            TrustWarning,
-            stacklevel=2,
-        )
+        message = f"{path}, line {line}: not valid UTF-8; read as {guess}. If names look wrong, save the file as UTF-8."
+        warnings.warn(message, TrustWarning, stacklevel=2)
     text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")

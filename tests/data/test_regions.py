@@ -59,7 +59,7 @@ def test_a_file_of_features(tmp_path):
         ("x=0.5", "two ends"),
         ("x=nan:1", "two ends"),
         ("absent.geojson", "Cannot read"),
-        (shapely.Point(0, 0), "is a Point"),
+        (shapely.Point(0, 0), "is a 'Point'"),
         ({"type": "Polygon", "coordinates": [[0, 0], [1, 1]]}, "not rings"),
     ],
 )

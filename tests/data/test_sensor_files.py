@@ -77,7 +77,7 @@ def test_cases_and_noise_columns(space, file):
     [
         ("x,y,w\n0,0,1\n", "no column 'u' or 'v'"),
         ("x,u\n0,1\n", "no column 'y'"),
-        ("x,y,u\n0,,1\n", "line 2: y is empty"),
+        ("x,y,u\n0,,1\n", "line 2: y has no value"),
         ("x,y,u\n0,0,1\n", "line 2: the noise of u"),
         ("x,y,u,noise\n0,0,1,0\n", "line 2: noise must be"),
         ("x,y,u,noise\n0,3,1,1\n", "line 2: y = 3 is outside"),

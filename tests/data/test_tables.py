@@ -13,6 +13,7 @@ NAMES = ["x", "u"]
     [
         "x,u\n0.5,1234.5\n1,\n",
         "Readings of u along x, May\n\nU [K];X (m)\n1.234,5;0,5\n;;\nn/a;1\n",
+        "x,u\n０．５,1234.5\n1,\n",
         "sep=|\n x | u \n0.5|1 234.5\n1\n",
         'x,u\n"0,5","1234,5"\n# checked\n1,NaN',
         "# x u\n5e-1   1.2345D+03\n1 nan\n",

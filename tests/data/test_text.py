@@ -14,6 +14,9 @@ def test_a_code_page_is_read_with_a_warning(tmp_path):
     (path := tmp_path / "a").write_bytes("a\nZürich".encode("cp1252"))
     with pytest.warns(TrustWarning, match="line 2"):
         assert read_text(path) == "a\nZürich"
+    path.write_bytes("Zürich Genève Léman".encode() + b"\xff")
+    with pytest.warns(TrustWarning, match="read as UTF-8"):
+        assert read_text(path) == "Zürich Genève Léman\ufffd"
 
 
 @pytest.mark.parametrize(
