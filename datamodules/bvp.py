@@ -7,8 +7,16 @@ import xarray as xr
 from scipy.linalg import solve_banded
 
 from fnc_lightning.data.problem import DRIVING_NOISE, Problem, Simulation
+from fnc_lightning.tasks.datamodules import SimulatedDataModule
 
-__all__ = ["BoundaryValue", "draw_end_offsets", "graded_mesh", "sine_forcing", "solve_boundary_value"]
+__all__ = [
+    "BoundaryValue",
+    "BoundaryValueDataModule",
+    "draw_end_offsets",
+    "graded_mesh",
+    "sine_forcing",
+    "solve_boundary_value",
+]
 
 PARAMETER_RANGE = (-3.0, 3.0)
 LEFT_OFFSET_STD = 0.3
@@ -116,3 +124,9 @@ class BoundaryValue(Problem):
             return {"u": np.interp(positions[:, 0], mesh, u[index])}
 
         return Simulation(runs.astype(np.float32), exact)
+
+
+class BoundaryValueDataModule(SimulatedDataModule):
+    """Runs of `BoundaryValue`."""
+
+    problem = BoundaryValue()

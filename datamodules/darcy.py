@@ -7,8 +7,17 @@ import xarray as xr
 from scipy.linalg import solveh_banded
 
 from fnc_lightning.data.problem import DRIVING_NOISE, Problem, Simulation
+from fnc_lightning.tasks.datamodules import SimulatedDataModule
 
-__all__ = ["Darcy", "draw_gaussian_field", "interpolate", "noisy_load", "permeability", "solve_pressure"]
+__all__ = [
+    "Darcy",
+    "DarcyDataModule",
+    "draw_gaussian_field",
+    "interpolate",
+    "noisy_load",
+    "permeability",
+    "solve_pressure",
+]
 
 FINE_NODES = 61
 STRIDE = 4
@@ -130,3 +139,9 @@ class Darcy(Problem):
             }
 
         return Simulation(runs.astype(np.float32), exact)
+
+
+class DarcyDataModule(SimulatedDataModule):
+    """Runs of `Darcy`."""
+
+    problem = Darcy()

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from fnc_lightning.data.problem import DRIVING_NOISE, Problem, Simulation
+from fnc_lightning.tasks.datamodules import SimulatedDataModule
 
-__all__ = ["LotkaVolterra", "draw_brownian_increments", "solve_populations"]
+__all__ = ["LotkaVolterra", "LotkaVolterraDataModule", "draw_brownian_increments", "solve_populations"]
 
 BIRTH_RATE, PREDATION_RATE, DEATH_RATE = 5.0, 0.035, 6.0
 START_RANGE = (100.0, 200.0)
@@ -77,3 +78,9 @@ class LotkaVolterra(Problem):
             }
 
         return Simulation(runs.astype(np.float32), exact)
+
+
+class LotkaVolterraDataModule(SimulatedDataModule):
+    """Runs of `LotkaVolterra`."""
+
+    problem = LotkaVolterra()

@@ -1,16 +1,18 @@
 """Two-dimensional incompressible flow on the unit torus, with a random start and random forcing."""
 
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
 from fnc_lightning.data.problem import DRIVING_NOISE, Problem, Simulation
+from fnc_lightning.tasks.datamodules import SimulatedDataModule
 
 __all__ = [
     "NavierStokes",
+    "NavierStokesDataModule",
     "diagonal_forcing",
     "draw_initial_vorticity",
     "draw_wiener_increments",
@@ -226,3 +228,16 @@ class NavierStokes(Problem):
         increments = draw_wiener_increments(generators, self.step)
         grouped = increments.reshape(len(generators), -1, self._steps_per_kept_increment, KEPT_NODES, KEPT_NODES)
         return solve_vorticity(initial, increments, self.step), grouped.sum(axis=2)
+
+
+class NavierStokesDataModule(SimulatedDataModule):
+    """Runs of `NavierStokes`.
+
+    Args:
+        resolution: Of the solver's grid.
+        step: Of the solver in time.
+    """
+
+    def __init__(self, resolution: int = 32, step: float = 0.025, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.problem = NavierStokes(resolution, step)

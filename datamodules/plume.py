@@ -7,8 +7,9 @@ import xarray as xr
 from scipy.special import k0e
 
 from fnc_lightning.data.problem import DRIVING_NOISE, Problem, Simulation
+from fnc_lightning.tasks.datamodules import SimulatedDataModule
 
-__all__ = ["Plume", "concentration", "wind_from_noise"]
+__all__ = ["Plume", "PlumeDataModule", "concentration", "wind_from_noise"]
 
 SOURCE_RANGE = (0.1, 0.9)
 SOURCE_RADIUS = 0.05
@@ -75,3 +76,9 @@ class Plume(Problem):
             return {"c": concentration(source[index], angle[index], peclet[index], positions)}
 
         return Simulation(runs.astype(np.float32), exact)
+
+
+class PlumeDataModule(SimulatedDataModule):
+    """Runs of `Plume`."""
+
+    problem = Plume()

@@ -1,6 +1,9 @@
 """The error and the warning that users see."""
 
-__all__ = ["InputError", "TrustWarning"]
+import warnings
+from collections.abc import Iterable
+
+__all__ = ["InputError", "TrustWarning", "warn_all"]
 
 
 class InputError(ValueError):
@@ -9,3 +12,8 @@ class InputError(ValueError):
 
 class TrustWarning(UserWarning):
     """A result was produced, but there is a reason to doubt it."""
+
+
+def warn_all(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, TrustWarning, stacklevel=3)

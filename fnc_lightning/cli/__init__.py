@@ -1,1 +1,55 @@
-"""Argument parsing and printing."""
+"""The ``fnc`` command. Each subcommand imports its libraries only when it runs, so that help comes at once."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from fnc_lightning.cli import lightning, models, sensing
+from fnc_lightning.errors import InputError, TrustWarning
+
+__all__ = ["main"]
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See `{self.prog} --help`.\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    parser = _Parser(prog="fnc", description="Where to put a few sensors, and what their readings say about the rest.")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for group in (models, sensing, lightning):
+        group.register(commands)
+    with warnings.catch_warnings():
+        _show_warnings_plainly()
+        try:
+            if arguments and arguments[0] in lightning.SUBCOMMANDS:
+                lightning.run(arguments)
+            else:
+                options = parser.parse_args(arguments)
+                options.run(options)
+        except (InputError, OSError) as error:
+            print(f"fnc: error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("fnc: interrupted. The same command resumes.", file=sys.stderr)
+            return 130
+    return 0
+
+
+def _show_warnings_plainly() -> None:
+    """Ours come once each, as a line of text."""
+    shown, show_others = set(), warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
+        if not issubclass(category, TrustWarning):
+            show_others(message, category, *rest, **more)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            print(f"fnc: warning: {message}", file=sys.stderr)
+
+    warnings.simplefilter("always", TrustWarning)
+    warnings.showwarning = show

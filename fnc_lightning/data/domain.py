@@ -1,7 +1,7 @@
 """The region on which a field is defined."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -66,6 +66,17 @@ class Domain:
             gap = np.abs(a[:, None, axis] - b[None, :, axis])
             squared += (np.minimum(gap % period, -gap % period) if self.periodic[axis] else gap) ** 2
         return np.sqrt(squared)
+
+    def coincide(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Which of ``a`` and ``b`` are the same position but for rounding, ``(n, m)``."""
+        return self.distance(a, b) < 1e-6 * self.extent.min()
+
+    def padded(self) -> "Domain":
+        """With the half cell beyond a grid's outer nodes, where results can still be given."""
+        if self.shape is None or len(self.shape) != self.dims:
+            return self
+        margin = ~self.periodic * self.extent / np.maximum(np.array(self.shape) - 1, 1) / 2
+        return replace(self, lower=self.lower - margin, upper=self.upper + margin)
 
     def contains(self, positions: np.ndarray) -> np.ndarray:
         """Which positions, ``(..., dims)``, are in the box and no nearer to a hole than to a node."""

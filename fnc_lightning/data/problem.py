@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -37,6 +37,10 @@ class Problem(ABC):
     sensors: ClassVar[int]
     given: ClassVar[tuple[tuple[float, ...], ...]] = ()
     runs_per_call: ClassVar[int] = 250
+
+    def variables(self) -> dict[str, Any]:
+        """The arguments with which `read_runs` reads its runs."""
+        return {"solution": self.solution, "parameter": self.parameter, "periodic": self.periodic}
 
     @abstractmethod
     def simulate(self, generators: Sequence[np.random.Generator]) -> Simulation:

@@ -77,6 +77,9 @@ class Readings:
             (*self.labels, *labels),
         )
 
+    def first(self, count: int) -> "Readings":
+        return Readings(self.positions[:count], self.values[:count], self.noise[:count], self.labels[:count])
+
     def sites(self) -> "Sites":
         """The sensors that made these readings."""
         return Sites(self.positions, np.where(np.isnan(self.values), np.inf, self.noise), np.ones(len(self)), {})

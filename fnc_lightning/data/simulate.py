@@ -2,10 +2,12 @@
 
 import copy
 import random
+import time
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
+from itertools import chain
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -28,6 +30,7 @@ from fnc_lightning.progress import progress
 __all__ = ["Summary", "run_generator", "simulate_external", "simulate_problem"]
 
 _REASONS_KEPT = 5
+_WORTH_STARTING_WORKERS = 20  # Seconds of work; each worker first imports the problem's libraries.
 _FAILURES_BEFORE_GIVING_UP = 100
 
 
@@ -60,10 +63,15 @@ def simulate_problem(
     pending = [chunk for chunk in chunks if not job.part(chunk).exists()]
     # On a copy, since what a problem stores while it runs would change its identity.
     task = partial(_simulate_chunk, copy.deepcopy(problem), seed, job)
-    workers = min(joblib.effective_n_jobs(jobs), len(pending))
-    running = run_in_workers(lambda: task, pending, workers, None) if workers > 1 else nullcontext(map(task, pending))
-    with job.running(overwrite), running as outcomes:
-        for reason, chunk in zip(progress(outcomes, "Simulating", len(pending)), pending):
+    with job.running(overwrite), ExitStack() as stack:
+        started = time.perf_counter()
+        first, rest = [task(chunk) for chunk in pending[:1]], pending[1:]
+        slow = (time.perf_counter() - started) * len(rest) > _WORTH_STARTING_WORKERS
+        workers = min(joblib.effective_n_jobs(jobs), len(rest)) if slow or jobs > 1 else 1
+        others = (
+            stack.enter_context(run_in_workers(lambda: task, rest, workers, None)) if workers > 1 else map(task, rest)
+        )
+        for reason, chunk in zip(progress(chain(first, others), "Simulating", len(pending)), pending):
             if reason:
                 raise InputError(f"{kind.__name__} failed in runs {chunk.start} to {chunk.stop - 1}: {reason}")
     job.finish([survey_part(job.part(chunk)) for chunk in chunks], {})

@@ -1,0 +1,13 @@
+# The implicit neural representation of the hidden function.
+trainer:
+  default_root_dir: lightning_logs/darcy/inr_parameter
+  max_epochs: 20
+  gradient_clip_val: 1.0
+model:
+  class_path: fnc_lightning.tasks.inr.INRModule
+  init_args:
+    field: parameter
+data:
+  class_path: datamodules.darcy.DarcyDataModule
+  init_args:
+    count: 10000

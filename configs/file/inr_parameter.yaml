@@ -1,0 +1,15 @@
+# The implicit neural representation of the hidden function.
+trainer:
+  default_root_dir: lightning_logs/file/inr_parameter
+  max_epochs: 20
+  gradient_clip_val: 1.0
+model:
+  class_path: fnc_lightning.tasks.inr.INRModule
+  init_args:
+    field: parameter
+data:
+  class_path: fnc_lightning.tasks.datamodules.FileDataModule
+  init_args:
+    path: runs.nc
+    solution: [u]
+    parameter: []

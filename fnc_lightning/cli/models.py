@@ -1,0 +1,98 @@
+"""Commands that make runs and models, and draw from models."""
+
+from argparse import Namespace
+from typing import Any
+
+from fnc_lightning.cli.options import add_command, add_out, add_training, count
+from fnc_lightning.cli.printing import print_held_out
+from fnc_lightning.errors import InputError
+
+__all__ = ["register"]
+
+
+def register(commands: Any) -> None:
+    parser = add_command(commands, "simulate", _simulate)
+    parser.add_argument("simulator", metavar="PROBLEM", help="a problem, module:function, or a command in quotes")
+    parser.add_argument("--count", type=count, required=True, metavar="N")
+    parser.add_argument("--jobs", type=count, default=-1, metavar="N", help="runs at a time (default: one a core)")
+    parser.add_argument("--time-limit", type=float, default=3600, metavar="SECONDS", help="for one run (default 3600)")
+    parser.add_argument("--overwrite", action="store_true", help="replace other runs in the file")
+    add_out(parser, "runs.nc")
+
+    parser = add_command(commands, "train", _train)
+    parser.add_argument("runs", nargs="+", metavar="RUNS", help="NetCDF, NPZ, HDF5, CSV or Parquet files, or a pattern")
+    names: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    parser.add_argument("--solution", **names, required=True, metavar="VAR", help="what sensors read")
+    parser.add_argument("--parameter", **names, metavar="VAR", help="what is hidden")
+    parser.add_argument("--surrogate", choices=("coupling", "gaussian", "fno"), default="coupling")
+    parser.add_argument("--run-dim", metavar="DIM", help="the dimension that counts runs (default: the first)")
+    parser.add_argument("--coordinates", **names, metavar="VAR", help="variables that hold the points' positions")
+    parser.add_argument("--periodic", **names, metavar="DIM[=PERIOD]", help="axes that wrap around")
+    parser.add_argument("--series-dim", metavar="DIM", help="a dimension all along which each sensor reads")
+    parser.add_argument("--overwrite", action="store_true", help="replace another model in the folder")
+    parser.add_argument("--out", metavar="MODEL", help="the model's folder (default: a new one in lightning_logs)")
+    add_training(parser, "full")
+
+    parser = add_command(commands, "sample", _sample)
+    parser.add_argument("model", metavar="MODEL")
+    parser.add_argument("--given", nargs="+", metavar="FILE|VAR=VALUE", help="the parameter: a NetCDF file, or numbers")
+    parser.add_argument("--count", type=count, default=100, metavar="N")
+    parser.add_argument("--at", metavar="FILE", help="positions, in place of the training coordinates")
+    add_out(parser, "samples.nc")
+
+    parser = add_command(commands, "density", _density)
+    parser.add_argument("model", metavar="MODEL")
+    parser.add_argument("runs", metavar="RUNS")
+    add_out(parser, "density.csv")
+
+
+def _simulate(options: Namespace) -> None:
+    """Run a simulator many times, into one NetCDF file."""
+    from fnc_lightning.pipeline.simulation import simulate
+
+    settings = {name: getattr(options, name) for name in ("seed", "out", "jobs", "time_limit", "overwrite")}
+    print(f"Wrote {simulate(options.simulator, options.count, **settings)} runs to {options.out}")
+
+
+def _train(options: Namespace) -> None:
+    """Learn a model from runs, and score it beside kriging."""
+    from fnc_lightning.pipeline.training import train
+
+    model = train(**{name: value for name, value in vars(options).items() if name != "run"})
+    print_held_out(model.held_out or {})
+    print(f"The model is in {model.folder}")
+
+
+def _sample(options: Namespace) -> None:
+    """Draw runs from a model: all variables, or the solutions for a given parameter."""
+    from fnc_lightning.data.atomic import write_netcdf
+    from fnc_lightning.pipeline.model import load
+
+    model, settings = load(options.model), {"count": options.count, "at": options.at, "seed": options.seed}
+    write_netcdf(
+        options.out, model.forward(_parameter(options.given), **settings) if options.given else model.sample(**settings)
+    )
+    print(f"Wrote {options.count} samples to {options.out}")
+
+
+def _density(options: Namespace) -> None:
+    """Give the model's unnormalised log density of each run."""
+    from fnc_lightning.data.atomic import write_text
+    from fnc_lightning.pipeline.model import load
+
+    densities = load(options.model).log_density(options.runs)
+    write_text(options.out, "run,log_density\n" + "".join(f"{run},{each:.7g}\n" for run, each in enumerate(densities)))
+    print(f"Wrote {len(densities)} log densities to {options.out}")
+
+
+def _parameter(items: list[str]) -> Any:
+    import xarray as xr
+
+    try:
+        if len(items) == 1 and "=" not in items[0]:
+            return xr.load_dataset(items[0], engine="netcdf4")
+        return {
+            name: [float(each) for each in values.split(",")] for name, values in (item.split("=") for item in items)
+        }
+    except (ValueError, OSError) as error:
+        raise InputError(f"--given {' '.join(items)}: neither a NetCDF file nor VAR=VALUE pairs ({error}).") from error

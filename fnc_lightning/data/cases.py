@@ -1,0 +1,110 @@
+"""Runs with a known truth, on which sensors can be tried."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from fnc_lightning.data.domain import Domain
+from fnc_lightning.data.ensemble import SOLUTION, Ensemble
+from fnc_lightning.data.interpolation import Interpolator
+from fnc_lightning.data.problem import DRIVING_NOISE, Problem
+from fnc_lightning.data.runs import read_runs
+from fnc_lightning.data.simulate import run_generator
+
+__all__ = ["Cases", "SimulatedCases"]
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Stored runs. Their truth is known at their own points, and interpolated elsewhere."""
+
+    runs: Ensemble
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def truth(self, case: int, field: str) -> tuple[np.ndarray, np.ndarray]:
+        """Where the case is scored, ``(points, dims)``, and its values there, with NaN in gaps."""
+        each = self.runs.fields[field]
+        return each.space.domain.nodes if each.positions is None else each.positions[case], np.array(each.values[case])
+
+    def read(self, case: int, positions: np.ndarray, field: str = SOLUTION) -> np.ndarray:
+        """Noise-free values, ``(positions, channels)``. A sensor in a gap of shared points reads NaN."""
+        points, values = self.truth(case, field)
+        domain = self.runs.fields[field].space.domain
+        known = np.isfinite(values).any(1)
+        if not known.any() or not len(positions):
+            return np.full((len(positions), values.shape[1]), np.nan)
+        if self.runs.fields[field].positions is not None or not known.all():
+            domain = replace(domain, nodes=points[known], shape=None)
+        result = _interpolate(domain, values[known], positions)
+        if self.runs.fields[field].positions is None and not known.all():
+            result[~known[domain.distance(positions, points).argmin(1)]] = np.nan
+        return result
+
+    def readable(self, case: int | None = None) -> np.ndarray | None:
+        """Where true readings can be had, in one case or in all; None for anywhere."""
+        field = self.runs.fields[SOLUTION]
+        if case is None:
+            return field.space.domain.nodes if field.positions is None else None
+        points, values = self.truth(case, SOLUTION)
+        return points[np.isfinite(values).any(1)]
+
+    def between_nodes(self, case: int, field: str) -> tuple[np.ndarray, np.ndarray] | None:
+        """Random positions and the true values there, if those are known."""
+        return None
+
+    def driving_noise(self, case: int) -> np.ndarray | None:
+        return None
+
+
+class SimulatedCases(Cases):
+    """Fresh runs of a problem, from a stream that training never sees. Their truth is the solver's fine solution.
+
+    Args:
+        problem: The simulator.
+        count: How many.
+        seed: Of the stream.
+    """
+
+    def __init__(self, problem: Problem, count: int, seed: int) -> None:
+        self._seed = seed
+        self._count = count
+        # Enough runs that their points show the whole domain, where each run keeps only some.
+        self._simulation = problem.simulate([run_generator(seed, index, stream=1) for index in range(max(count, 64))])
+        super().__init__(read_runs(self._simulation.runs, **problem.variables(), screen=False))
+
+    def __len__(self) -> int:
+        return self._count
+
+    def truth(self, case: int, field: str) -> tuple[np.ndarray, np.ndarray]:
+        domain = self.runs.spaces[field].domain
+        return (domain.nodes, self.read(case, domain.nodes, field)) if domain.dims else super().truth(case, field)
+
+    def read(self, case: int, positions: np.ndarray, field: str = SOLUTION) -> np.ndarray:
+        if not len(positions):
+            return np.empty((0, self.runs.spaces[field].channels))
+        values = self._simulation.exact(case, positions)
+        return np.stack([values[name] for name in self.runs.spaces[field].slices], 1).astype(np.float64)
+
+    def readable(self, case: int | None = None) -> None:
+        return None
+
+    def between_nodes(self, case: int, field: str) -> tuple[np.ndarray, np.ndarray] | None:
+        domain = self.runs.spaces[field].domain
+        if not domain.dims:
+            return None
+        positions = domain.from_unit(run_generator(self._seed, case, stream=2).random((64, domain.dims)))
+        return positions, self.read(case, positions, field)
+
+    def driving_noise(self, case: int) -> np.ndarray:
+        return self._simulation.runs[DRIVING_NOISE].values[case]
+
+
+def _interpolate(domain: Domain, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    table, points = torch.from_numpy(values.astype(np.float64)), torch.from_numpy(domain.to_unit(positions))
+    stencil = Interpolator(domain).stencil(points)
+    if stencil.indices.shape[1] > 1:
+        stencil = Interpolator.fit(domain, table.nan_to_num()).stencil(points)
+    return stencil(table).numpy()

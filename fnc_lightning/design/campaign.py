@@ -1,0 +1,163 @@
+"""Adaptive design: ask where to read next, tell what was read."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from fnc_lightning.data.ensemble import SOLUTION
+from fnc_lightning.data.noise import Noise
+from fnc_lightning.data.readings import Readings, Sites
+from fnc_lightning.data.regions import Region
+from fnc_lightning.design.constraints import Constraints
+from fnc_lightning.design.contrastive import Contrastive
+from fnc_lightning.design.planner import Planner
+from fnc_lightning.errors import InputError, warn_all
+from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.surrogates.storage import (
+    MANIFEST,
+    best_device,
+    load_folder,
+    load_surrogate,
+    read_manifest,
+    save_folder,
+    save_surrogate,
+)
+
+__all__ = ["Campaign"]
+
+
+class Campaign:
+    """Sensors placed a few at a time, each in the light of the readings so far. `Model.campaign` starts one."""
+
+    def __init__(self, planner: Planner) -> None:
+        self._planner = planner
+        self._posterior: Posterior | None = None
+        self._asked = Sites.empty(planner.surrogate.spaces[SOLUTION])
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Of the readings so far, ``(sensors, dims)``."""
+        return self._planner.readings.positions
+
+    @property
+    def values(self) -> np.ndarray:
+        return self._planner.readings.values
+
+    @property
+    def budget(self) -> float | None:
+        """What is left of it."""
+        return self._planner.constraints.budget
+
+    @property
+    def posterior(self) -> Posterior:
+        if self._posterior is None:
+            planner = self._planner
+            self._posterior = Posterior(planner.surrogate, {SOLUTION: planner.readings}, planner.sampler, planner.seed)
+            warn_all(self._posterior.warnings)
+        return self._posterior
+
+    @property
+    def expected_error(self) -> float:
+        """The share of the goal's variance that the readings so far leave unexplained."""
+        return float(self._planner.describe(Sites.empty(self._planner.surrogate.spaces[SOLUTION])).expected_error[0])
+
+    def ask(self, sensors: int = 1) -> np.ndarray:
+        """Where to read next, ``(sensors, dims)``. Nothing is spent until readings are told."""
+        self._asked = self._planner.optimise(sensors)
+        warn_all(self._planner.warnings)
+        return self._asked.positions.copy()
+
+    def tell(self, positions: ArrayLike, values: ArrayLike, noise: Noise | None = None) -> None:
+        """Add readings, from anywhere in the domain. A failed sensor's values are NaN.
+
+        Args:
+            positions: ``(sensors, dims)``.
+            values: ``(sensors, variables)``.
+            noise: By default that of the candidate or installed sensor at each position, or else the campaign's.
+        """
+        planner = self._planner
+        space, constraints = planner.surrogate.spaces[SOLUTION], planner.constraints
+        sites = Sites.from_arrays(space, positions, 1.0)
+        sites.noise[:] = planner.noise
+        installed = constraints.existing and replace(constraints.existing, cost=0 * constraints.existing.cost)
+        for known in (constraints.candidates, self._asked, installed):
+            if known:
+                matches = space.domain.coincide(sites.positions, known.positions)
+                own, theirs = matches.any(1), matches.argmax(1)[matches.any(1)]
+                sites.noise[own], sites.cost[own] = known.noise[theirs], known.cost[theirs]
+        readings = Readings.from_arrays(space, positions, values, sites.noise if noise is None else noise)
+        self._planner = replace(
+            planner, readings=planner.readings.join(readings), constraints=constraints.after_buying(sites)
+        )
+        self._posterior = None
+
+    def save(self, folder: str | Path) -> None:
+        """Write everything, the model included, to a folder. An earlier save of a campaign is replaced."""
+        planner, folder = self._planner, Path(folder)
+        if (folder / MANIFEST).exists() and read_manifest(folder).get("kind") != "campaign":
+            raise InputError(f"{folder} holds a model, and not a campaign. Choose another folder.")
+        constraints, readings = planner.constraints, planner.readings
+        arrays = {
+            "noise": planner.noise,
+            **{f"readings.{key}": getattr(readings, key) for key in ("positions", "values", "noise")},
+        }
+        settings: dict[str, Any] = {key: getattr(constraints, key) for key in ("min_spacing", "budget", "failure")}
+        regions = {
+            key: region.to_state() for key in ("exclude", "region") if (region := getattr(constraints, key)) is not None
+        }
+        extras = {}
+        for key, sites in {
+            "candidates": constraints.candidates,
+            "existing": constraints.existing,
+            "asked": self._asked,
+        }.items():
+            if sites is not None:
+                arrays |= {f"{key}.{part}": getattr(sites, part) for part in ("positions", "noise", "cost")}
+                extras[key] = {name: column.tolist() for name, column in sites.extra.items()}
+        manifest = {
+            "kind": "campaign",
+            "goal": planner.goal,
+            "seed": planner.seed,
+            "contrastive": planner.contrastive and asdict(planner.contrastive),
+            "labels": readings.labels,
+            "constraints": settings,
+            "regions": regions,
+            "sites": extras,
+        }
+        save_surrogate(planner.surrogate, folder / "model")
+        save_folder(folder, manifest, {name: torch.from_numpy(np.array(array)) for name, array in arrays.items()})
+
+    @classmethod
+    def load(cls, folder: str | Path) -> "Campaign":
+        manifest, tensors = load_folder(folder)
+        if manifest.get("kind") != "campaign":
+            raise InputError(f"{folder} does not hold a campaign.")
+
+        def arrays(owner: str, *parts: str) -> list[Any]:
+            return [tensors[f"{owner}.{part}"].numpy() for part in parts]
+
+        sites = {
+            key: Sites(
+                *arrays(key, "positions", "noise", "cost"),
+                {name: np.array(column, object) for name, column in extra.items()},
+            )  # type: ignore[call-arg]
+            for key, extra in manifest["sites"].items()
+        }
+        asked = sites.pop("asked")
+        regions = {key: Region.from_state(state) for key, state in manifest["regions"].items()}
+        planner = Planner(
+            load_surrogate(Path(folder) / "model").to(best_device()),
+            tensors["noise"].numpy(),
+            Readings(*arrays("readings", "positions", "values", "noise"), tuple(manifest["labels"])),  # type: ignore[call-arg]
+            manifest["goal"],
+            Constraints(**manifest["constraints"] | sites | regions),
+            manifest["contrastive"] and Contrastive(**manifest["contrastive"]),
+            seed=manifest["seed"],
+        )
+        campaign = cls(planner)
+        campaign._asked = asked
+        return campaign

@@ -1,0 +1,135 @@
+"""The rules of a site, and where they let sensors stand."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from fnc_lightning.data.domain import Domain
+from fnc_lightning.data.readings import Sites
+from fnc_lightning.data.regions import Region
+from fnc_lightning.errors import InputError
+
+__all__ = ["Constraints", "Site"]
+
+_LATTICE_POINTS = 4096
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """What a user asks of a layout.
+
+    Attributes:
+        candidates: The only places for new sensors; anywhere in the domain if None.
+        exclude: Where no new sensor may stand.
+        min_spacing: The least distance from a new sensor to any other, in the data's units.
+        existing: Sensors that are installed and will be read.
+        budget: The most that the new sensors may cost together.
+        failure: The chance that a sensor fails.
+        region: Where the goal matters.
+    """
+
+    candidates: Sites | None = None
+    exclude: Region | None = None
+    min_spacing: float = 0.0
+    existing: Sites | None = None
+    budget: float | None = None
+    failure: float = 0.0
+    region: Region | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.min_spacing < math.inf:
+            raise InputError(f"The minimum spacing is {self.min_spacing:g}, but must be zero or more.")
+        if self.budget is not None and not 0 <= self.budget < math.inf:
+            raise InputError(f"The budget is {self.budget:g}, but must be a finite number, zero or more.")
+        if not 0 <= self.failure < 1:
+            raise InputError(f"The chance of failure is {self.failure:g}, but must be at least 0 and less than 1.")
+
+    def after_buying(self, sites: Sites) -> "Constraints":
+        return self if self.budget is None else replace(self, budget=max(0.0, self.budget - math.fsum(sites.cost)))
+
+
+@dataclass(frozen=True)
+class Site:
+    """A domain under constraints.
+
+    Attributes:
+        noise: Of a new sensor that is not on a list of candidates, ``(channels,)``.
+        taken: Positions of sensors that are installed or were read, ``(sensors, dims)``.
+    """
+
+    domain: Domain
+    constraints: Constraints
+    noise: np.ndarray
+    taken: np.ndarray
+
+    def sensors_at(self, positions: np.ndarray) -> Sites:
+        return Sites(positions, np.tile(self.noise, (len(positions), 1)), np.ones(len(positions)), {})
+
+    def permits(self, positions: np.ndarray) -> np.ndarray:
+        """Whether one new sensor may stand at each position."""
+        return self._open(positions) & self.apart(positions, self.taken)
+
+    def apart(self, positions: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Whether each position is far enough from all others, and on top of none."""
+        least = max(self.constraints.min_spacing, 1e-7 * self.domain.extent.min())
+        return (self.domain.distance(positions, others) >= least).all(1)
+
+    def affords(self, costs: np.ndarray) -> bool:
+        budget = self.constraints.budget
+        return budget is None or math.fsum(costs) <= budget * (1 + 1e-12)  # 0.1 + 0.2 is within 0.3.
+
+    def places(self, dense: bool = False) -> Sites:
+        """Every permitted candidate or else node; with ``dense``, a fine lattice over the domain too."""
+        sites = self.constraints.candidates
+        if sites is None:
+            sites = self.sensors_at(
+                np.concatenate([self.domain.nodes, self._lattice()]) if dense else self.domain.nodes
+            )
+            if not dense and not self.permits(sites.positions).any():
+                return self.places(dense=True)
+        what = "candidate site" if self.constraints.candidates is not None else "position"
+        if not len(sites):
+            raise InputError("No sensor can be placed: the list of candidates has no site inside the domain.")
+        if not self._open(sites.positions).any():
+            raise InputError(f"No sensor can be placed: every {what} is in an excluded region.")
+        if not (permitted := self.permits(sites.positions)).any():
+            reason = "within the minimum spacing of" if self.constraints.min_spacing else "taken by"
+            raise InputError(f"No sensor can be placed: every allowed {what} is {reason} an installed one.")
+        return sites.select(permitted)
+
+    def scattered(self, count: int, design: str, seed: int) -> Sites:
+        """Permitted sites, in a quasi-Monte Carlo or a random order."""
+        positions = _uniform_positions(self.domain, 64 * count + 1024, design, seed)
+        if self.constraints.candidates is None:
+            return self.sensors_at(positions[self.permits(positions)]).join(self.places(dense=True))
+        places = self.places()
+        order = np.random.default_rng(seed).permutation(len(places))
+        if design == "qmc":
+            _, nearest = KDTree(self.domain.to_unit(places.positions)).query(self.domain.to_unit(positions))
+            order = np.array(list(dict.fromkeys([*nearest, *order])))
+        return places.select(order)
+
+    def _open(self, positions: np.ndarray) -> np.ndarray:
+        inside, exclude = self.domain.contains(positions), self.constraints.exclude
+        return inside if exclude is None else inside & ~exclude.contains(positions)
+
+    def _lattice(self) -> np.ndarray:
+        count = int(_LATTICE_POINTS ** (1 / self.domain.dims)) // 12 * 12 + 1  # Halves, thirds and quarters are on it.
+        axes = np.linspace(self.domain.lower, self.domain.upper, max(count, 5)).T
+        return self.domain.wrap(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, self.domain.dims))
+
+
+def _uniform_positions(domain: Domain, count: int, design: str, seed: int) -> np.ndarray:
+    """A scrambled Sobol sequence (``qmc``) or independent draws (``random``) over the domain's box."""
+    if design == "qmc":
+        unit = (
+            torch.quasirandom.SobolEngine(domain.dims, scramble=True, seed=seed)
+            .draw(count, dtype=torch.float64)
+            .numpy()
+        )
+    else:
+        unit = np.random.default_rng(seed).random((count, domain.dims))
+    return domain.lower + unit * (domain.upper - domain.lower)

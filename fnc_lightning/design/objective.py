@@ -1,0 +1,111 @@
+"""What a layout is chosen to minimise."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fnc_lightning.data.ensemble import SOLUTION
+from fnc_lightning.data.readings import Sites
+from fnc_lightning.design.belief import Belief
+from fnc_lightning.design.constraints import Constraints
+from fnc_lightning.design.forecast import Forecast, Options
+
+__all__ = ["Objective"]
+
+_SCREENING_SCENARIOS, _FINALISTS = 64, 16
+_MOST_FAILURES = 16
+
+
+class Objective:
+    """The goal's expected unexplained variance or, for the joint, minus the expected information gain.
+
+    Installed sensors count as part of every layout. Where sensors may fail, the loss is averaged over losing one.
+    """
+
+    @torch.no_grad()
+    def __init__(self, belief: Belief, goal: str, constraints: Constraints, seed: int) -> None:
+        self.belief, self.goal, self.failure, self.seed = belief, goal, constraints.failure, seed
+        self.scaling = belief.surrogate.scalings[SOLUTION]
+        self.target = belief.target(goal, constraints.region)
+        self._empty = Forecast.without_sensors(belief, self.target, seed)
+        self._installed = self.options(constraints.existing) if constraints.existing else None
+        self._by_information = goal == "joint" and constraints.region is None
+
+    def options(self, sites: Sites, points: Tensor | None = None) -> Options:
+        """The sites' sensors, at their own positions or moved to ``points`` in the unit box."""
+        points = self.scaling.points(sites.positions) if points is None else points
+        noise = torch.as_tensor(np.array(sites.noise), device=points.device) / self.scaling.scale
+        return Options.of(self.belief.moments(SOLUTION, points), noise, self.target)
+
+    def forecast(self, layout: Options, fresh: bool = False) -> Forecast:
+        """With no failure. ``fresh`` takes scenarios that no layout was fitted to."""
+        return self._start(fresh).add(self._with_installed(layout))
+
+    def loss(self, layout: Options, fresh: bool = False) -> Tensor:
+        outcomes = self._outcomes(layout, 0, fresh)
+        return torch.stack(
+            [chance * (-each.information() if self._by_information else each.error()) for chance, each in outcomes]
+        ).sum()
+
+    def error(self, layout: Options) -> float:
+        """The expected unexplained variance, failures included."""
+        return sum(chance * float(forecast.error()) for chance, forecast in self._outcomes(layout, 0, True))
+
+    def best_addition(self, layout: Options, options: Options, costs: Tensor | None = None) -> int:
+        """The option that lowers the loss most or, given their costs, most for its cost."""
+        outcomes = self._outcomes(layout, 1)
+
+        def gains(some: Tensor, scenarios: int) -> Tensor:
+            chosen, total = options[some], torch.zeros(len(some), device=some.device)
+            for chance, forecast in outcomes:
+                if self._by_information:
+                    total += chance * (forecast.informations(chosen, scenarios) - forecast.information())
+                else:
+                    total += chance * (forecast.error() - forecast.errors(chosen, scenarios))
+            return total.nan_to_num(-torch.inf)
+
+        finalists = torch.arange(len(options), device=self.belief.log_weights.device)
+        scenarios = len(self._empty.labels)
+        if scenarios > _SCREENING_SCENARIOS and len(options) > _FINALISTS:
+            rough = gains(finalists, _SCREENING_SCENARIOS)
+            rough = rough if costs is None else (rough - rough.min()) / costs
+            finalists = rough.topk(_FINALISTS).indices
+        exact = gains(finalists, scenarios)
+        return int(finalists[(exact if costs is None else exact / costs[finalists]).argmax()])
+
+    def information(self, layout: Options) -> float:
+        """The expected information gain about the goal, in nats, beyond what installed sensors give."""
+        return max(
+            0.0, self._information(self._with_installed(layout)) - self._information(self._with_installed(layout[:0]))
+        )
+
+    def _information(self, sensors: Options) -> float:
+        """I(goal; y) = I(all; y) - I(all; y | goal): the simulator's own randomness is a nuisance."""
+        start = self._start(True)
+        total = start.add(sensors).information()
+        if self.goal != "parameter":
+            return float(total)
+        moments = self.target.moments
+        precision = (moments.nugget + 1e-6 * self.target.variance.mean() / len(moments.nugget)).rsqrt()[:, None]
+        scatter, basis = (moments.scatter * precision)[:, None], (moments.basis * precision)[None, None]
+        cross = scatter @ moments.scatter.mT[:, None] + basis @ moments.basis.T
+        knowing = start.add(Options((moments.mean * precision[:, 0])[:, None], scatter, basis, cross))
+        return float(total - knowing.add(sensors).information() + knowing.information())
+
+    def _start(self, fresh: bool) -> Forecast:
+        return Forecast.without_sensors(self.belief, self.target, self.seed + 1) if fresh else self._empty
+
+    def _with_installed(self, layout: Options) -> Options:
+        return layout if self._installed is None else self._installed.join(layout)
+
+    def _outcomes(self, layout: Options, to_come: int, fresh: bool = False) -> list[tuple[float, Forecast]]:
+        """Forecasts with their chances: every sensor works, or one does not, which stands for any failure."""
+        sensors, start = self._with_installed(layout), self._start(fresh)
+        count = len(sensors) + to_come
+        intact = (1 - self.failure) ** count
+        outcomes = [(intact, start.add(sensors))]
+        if self.failure and len(sensors):
+            lost = np.unique(np.linspace(0, len(sensors) - 1, _MOST_FAILURES).round().astype(int))
+            chance = (1 - intact) * len(sensors) / count / len(lost)
+            outcomes += [(chance, start.add(sensors[np.delete(np.arange(len(sensors)), one).tolist()])) for one in lost]
+        return outcomes

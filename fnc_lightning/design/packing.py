@@ -1,0 +1,87 @@
+"""Find any layout that meets the constraints, or say which of them blocks it."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fnc_lightning.data.readings import Sites
+from fnc_lightning.design.constraints import Site
+from fnc_lightning.errors import InputError
+
+__all__ = ["first_fitting", "pack"]
+
+_MOST_FOR_EXACT = 1500
+_EXACT_NODES = 2000
+
+
+def first_fitting(site: Site, places: Sites, order: Iterable[int], count: int) -> list[int]:
+    """Up to ``count`` places, each taken in turn if spacing and budget still allow it."""
+    chosen: list[int] = []
+    free = np.ones(len(places), bool)
+    cheapest = np.sort(places.cost)
+    for index in order:
+        if free[index] and site.affords(np.r_[places.cost[[*chosen, index]], cheapest[: count - len(chosen) - 1]]):
+            chosen.append(int(index))
+            if len(chosen) == count:
+                break
+            free &= site.apart(places.positions, places.positions[[index]])
+    return chosen
+
+
+def pack(site: Site, count: int) -> Sites:
+    """Some ``count`` permitted sites that keep the spacing and the budget."""
+    constraints = site.constraints
+    cheapest = np.sort(site.places().cost)[:count] if constraints.candidates is not None else np.ones(count)
+    refusal = f"{count} sensors cannot be placed"
+    if len(cheapest) < count:
+        raise InputError(
+            f"{refusal}: only {len(cheapest)} of the {len(constraints.candidates or ())} candidate sites are {_filters(site)}."
+        )
+    if not site.affords(cheapest):
+        raise InputError(f"{refusal}: the budget is {constraints.budget:g}, and the cheapest cost {cheapest.sum():g}.")
+
+    most = 0
+    for dense in (False, True) if constraints.candidates is None else (False,):
+        places = site.places(dense)
+        sweeps = [np.lexsort(np.roll(places.positions, axis, 1).T) for axis in range(site.domain.dims)]
+        for order in [np.argsort(places.cost, kind="stable"), *sweeps, *(sweep[::-1] for sweep in sweeps)]:
+            if len(chosen := first_fitting(site, places, order, count)) == count:
+                return places.select(chosen)
+            most = max(most, len(chosen))
+        if len(places) <= _MOST_FOR_EXACT and (chosen := _cheapest_packing(site, places, count)):
+            if site.affords(places.cost[chosen]):
+                return places.select(chosen)
+            raise InputError(
+                f"{refusal}: the budget is {constraints.budget:g}, and the cheapest that keep the minimum spacing "
+                f"cost {places.cost[chosen].sum():g}."
+            )
+    blocker = (
+        f"the minimum spacing of {constraints.min_spacing:g}" if constraints.min_spacing else "one sensor to a site"
+    )
+    raise InputError(
+        f"{refusal}: with {blocker}, room was found for {most} among the places that are {_filters(site)}."
+    )
+
+
+def _filters(site: Site) -> str:
+    filters = ["in the domain"] + ["not excluded"] * (site.constraints.exclude is not None)
+    return " and ".join(filters + ["clear of installed sensors"] * (len(site.taken) > 0))
+
+
+def _cheapest_packing(site: Site, places: Sites, count: int) -> list[int]:
+    """Solve the integer programme, as far as a bounded search can."""
+    from scipy import optimize, sparse  # Slow to import, and seldom needed.
+
+    close = np.stack([~site.apart(places.positions, position[None]) for position in places.positions])
+    # Places within half the spacing of one point exclude each other, which bounds the search far better than pairs.
+    cliques = site.domain.distance(places.positions, places.positions) < site.constraints.min_spacing / 2
+    others = close.sum(1) - 1
+    neighbours = sparse.csr_array(close.astype(float)) + sparse.diags_array(others - 1.0)
+    rules = [
+        optimize.LinearConstraint(neighbours, ub=others),
+        optimize.LinearConstraint(sparse.csr_array(cliques.astype(float)), ub=1),
+        optimize.LinearConstraint(np.ones(len(places)), count, count),
+    ]
+    options = {"node_limit": _EXACT_NODES, "time_limit": 10}
+    result = optimize.milp(places.cost, integrality=1, bounds=(0, 1), constraints=rules, options=options)
+    return [] if result.x is None else np.flatnonzero(result.x > 0.5).tolist()

@@ -1,0 +1,192 @@
+"""From readings so far and a site's constraints to the next sensors."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from fnc_lightning.data.ensemble import SOLUTION
+from fnc_lightning.data.readings import Readings, Sites
+from fnc_lightning.design.belief import GOALS, Belief
+from fnc_lightning.design.constraints import Constraints, Site
+from fnc_lightning.design.contrastive import Contrastive, ContrastiveLoss
+from fnc_lightning.design.descent import descend
+from fnc_lightning.design.layout import Layout
+from fnc_lightning.design.objective import Objective
+from fnc_lightning.design.packing import first_fitting, pack
+from fnc_lightning.design.search import Search
+from fnc_lightning.errors import InputError
+from fnc_lightning.inference.likelihood import Likelihood
+from fnc_lightning.inference.plausibility import discount_implausible
+from fnc_lightning.inference.posterior import Sampler
+from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.surrogates.surrogate import Surrogate
+
+__all__ = ["MOST_SENSORS", "Planner", "resolve_goal"]
+
+MOST_SENSORS = 500
+_MOST_UNCOUNTED = 200
+_MOST_PLACES = 2048
+_WORTH_MOVING = 0.01  # Of the loss. Sensors leave the nodes, where the runs are known best, only for a real gain.
+
+
+def resolve_goal(surrogate: Surrogate, goal: str | None) -> str:
+    """The parameter by default, where one varies."""
+    hidden = any(scaling.variance.any() for name, scaling in surrogate.scalings.items() if name != SOLUTION)
+    if goal is not None and goal not in GOALS:
+        raise InputError(f"The goal is {goal!r}, but must be one of {', '.join(GOALS)}.")
+    if goal == "parameter" and not hidden:
+        raise InputError("The goal is the parameter, but the model has none that varies. Aim at the solution.")
+    return goal or ("parameter" if hidden else "solution")
+
+
+@dataclass
+class Planner:
+    """Places the next sensors.
+
+    Attributes:
+        surrogate: The model of the runs.
+        noise: Of a new sensor, ``(channels,)``, unless candidates have their own.
+        readings: Made so far.
+        goal: One of `GOALS`.
+        constraints: Of the site.
+        contrastive: Use one of the paper's bounds in place of the default objective.
+        sampler: Draws for that bound.
+        seed: Of all random numbers.
+        warnings: About the readings, once a layout has been optimised.
+    """
+
+    surrogate: Surrogate
+    noise: np.ndarray
+    readings: Readings
+    goal: str
+    constraints: Constraints = field(default_factory=Constraints)
+    contrastive: Contrastive | None = None
+    sampler: Sampler = field(default_factory=TemperedSampler)
+    seed: int = 0
+    warnings: list[str] = field(default_factory=list, init=False)
+
+    @torch.no_grad()
+    def optimise(self, count: int, to_come: int = 0) -> Sites:
+        """The best ``count`` sensors, with money put by for the cheapest ``to_come`` after them."""
+        if to_come and self.constraints.budget is not None:
+            cheapest = pack(self._site, count + to_come)
+            reserved = cheapest.select(np.argsort(cheapest.cost)[count:])
+            return replace(self, constraints=self.constraints.after_buying(reserved)).optimise(count)
+        fallback = pack(self._site, _checked(count))
+        if self.contrastive is not None and self.contrastive.random_start and self.constraints.candidates is None:
+            return self._move(self.scatter(count, "random"))
+        search = self._search(count, fallback)
+        places = len(search.places)
+        return self._move(search.places.select(search.best(count, list(range(places - count, places)))))
+
+    @torch.no_grad()
+    def spend_budget(self) -> Sites:
+        """The best sensors that the budget pays for."""
+        search = self._search(16, pack(self._site, 1))
+        return self._move(search.places.select(search.within_budget(_MOST_UNCOUNTED)))
+
+    @torch.no_grad()
+    def reach(self, error: float, most: int | None = None) -> Sites:
+        """As few sensors as are expected to leave at most this share of the goal's variance unexplained."""
+        if not 0 < error < 1:
+            raise InputError(f"The target error is {error:g}, but is a share of the variance: above 0 and below 1.")
+        limit = _checked(most or _MOST_UNCOUNTED)
+        search = self._search(16, pack(self._site, 1))
+        chosen = search.reaching(error, limit)
+        if (reached := self._objective.error(search.options[chosen])) > error:
+            raise InputError(
+                f"The target error of {error:g} is out of reach: {len(chosen)} sensors leave {reached:.3g}, and "
+                f"{self._limit(search.places, chosen, limit)} allows no more."
+            )
+        return search.places.select(chosen)
+
+    def scatter(self, count: int, design: str) -> Sites:
+        """A ``qmc`` or ``random`` layout within the constraints, to compare with."""
+        places = self._site.scattered(_checked(count), design, self.seed)
+        chosen = first_fitting(self._site, places, range(len(places)), count)
+        return places.select(chosen) if len(chosen) == count else pack(self._site, count)
+
+    @torch.no_grad()
+    def describe(self, sites: Sites, ranked: bool = True) -> Layout:
+        """Forecast the errors that the sensors leave, after putting the most useful first if ``ranked``."""
+        objective = self._objective
+        options = objective.options(sites if len(sites) else self._site.sensors_at(self._site.domain.nodes[:1]))
+        order, left = [], list(range(len(sites)))
+        while left:
+            order.append(left.pop(objective.best_addition(options[order], options[left]) if ranked else 0))
+        errors = np.array([objective.error(options[order[:count]]) for count in range(len(order) + 1)])
+        space = self.surrogate.spaces[SOLUTION]
+        return Layout(space, sites.select(order), self.goal, errors, objective.information(options[order]))
+
+    @cached_property
+    def _site(self) -> Site:
+        taken = np.concatenate([self.readings.positions, self._existing.positions])
+        return Site(self.surrogate.spaces[SOLUTION].domain, self.constraints, self.noise, taken)
+
+    @property
+    def _existing(self) -> Sites:
+        """The installed sensors that have not been read yet."""
+        space = self.surrogate.spaces[SOLUTION]
+        existing = self.constraints.existing or Sites.empty(space)
+        return existing.select(~space.domain.coincide(existing.positions, self.readings.positions).any(1))
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        likelihood = Likelihood(self.surrogate, {SOLUTION: self.readings})
+        self.warnings += discount_implausible(likelihood)
+        return likelihood
+
+    @cached_property
+    def _objective(self) -> Objective:
+        return Objective(
+            Belief(self._likelihood), self.goal, replace(self.constraints, existing=self._existing), self.seed
+        )
+
+    def _search(self, count: int, included: Sites) -> Search:
+        """Over as many places as is quick, with ``included`` last."""
+        places = self._site.places()
+        if len(places) < 4 * count:
+            places = self._site.places(dense=True)
+        affordable = min(self._objective.belief.affordable_points, _MOST_PLACES, 100_000 // len(self.noise))
+        most = max(affordable * (1 if self.constraints.candidates is None else 4), 4 * count)
+        if len(places) > most:
+            order = np.random.default_rng(self.seed).permutation(len(places))
+            cheapest = order[np.argsort(places.cost[order], kind="stable")[: most // 4]]
+            places = places.select(np.union1d(order[:most], cheapest))
+        return Search(self._objective, self._site, places.join(included))
+
+    def _move(self, sites: Sites) -> Sites:
+        """Leave the listed places for continuous positions, unless only candidates are allowed."""
+        if self.constraints.candidates is not None:
+            return sites
+        device = self.surrogate.device
+        if self.contrastive is not None:
+            bound = ContrastiveLoss(self.contrastive, self._likelihood, self.sampler, self._existing, sites, self.seed)
+            stride = 0.05 if self.contrastive.random_start else 0.01
+            return descend(bound, sites, self._site, self.contrastive.steps, stride, device, bound.parameters())
+        objective = self._objective
+        steps = 8 if len(sites) == 1 else 40
+        stride = 0.25 / min(float(objective.scaling.interpolator.cells.max()), len(self._site.domain.nodes), 32)
+        moved = descend(
+            lambda points: objective.loss(objective.options(sites, points)), sites, self._site, steps, stride, device
+        )
+        before, after = (float(objective.loss(objective.options(each), fresh=True)) for each in (sites, moved))
+        return moved if after < before - _WORTH_MOVING * abs(before) else sites
+
+    def _limit(self, places: Sites, chosen: list[int], limit: int) -> str:
+        """Which constraint keeps another sensor from being added."""
+        if len(chosen) == limit:
+            return f"the limit of {limit} sensors"
+        if self._site.apart(places.positions, places.positions[chosen]).any():
+            return "the budget"
+        if self.constraints.min_spacing:
+            return "the minimum spacing"
+        return "the list of candidates" if self.constraints.candidates is not None else "the number of allowed nodes"
+
+
+def _checked(count: int) -> int:
+    if not isinstance(count, int | np.integer) or not 1 <= count <= MOST_SENSORS:
+        raise InputError(f"The number of sensors is {count}, but must be a whole number from 1 to {MOST_SENSORS}.")
+    return int(count)

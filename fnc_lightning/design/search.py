@@ -1,0 +1,89 @@
+"""Choose among listed places: add sensors greedily, then exchange them one at a time."""
+
+import numpy as np
+import torch
+
+from fnc_lightning.data.readings import Sites
+from fnc_lightning.design.constraints import Site
+from fnc_lightning.design.objective import Objective
+from fnc_lightning.progress import progress
+
+__all__ = ["Search"]
+
+_EXCHANGE_ROUNDS = 2
+_MOST_EXCHANGES = 60
+
+
+class Search:
+    """Layouts as lists of indices into ``places``, all of which keep the spacing and the budget."""
+
+    @torch.no_grad()
+    def __init__(self, objective: Objective, site: Site, places: Sites) -> None:
+        self.objective, self.site, self.places = objective, site, places
+        self.options = objective.options(places)
+        self._priced = site.constraints.budget is not None and np.ptp(places.cost) > 0
+
+    @torch.no_grad()
+    def best(self, count: int, fallback: list[int]) -> list[int]:
+        """``count`` sensors. The fallback is any such layout, for when the greedy way leads to a dead end."""
+        starts = [self._greedy(count, True, per_cost) for per_cost in {False, self._priced}]
+        return self._exchange(min([start for start in starts if len(start) == count] or [fallback], key=self._loss))
+
+    @torch.no_grad()
+    def within_budget(self, most: int) -> list[int]:
+        """As many sensors as serve best, up to ``most``."""
+        starts = [self._greedy(most, False, per_cost) for per_cost in {False, self._priced}]
+        return self._exchange(min(starts, key=self._loss))
+
+    @torch.no_grad()
+    def reaching(self, error: float, most: int) -> list[int]:
+        """As few sensors as reach the error; or all that fit, up to ``most``, if they do not."""
+        layout = self._exchange(self._greedy(most, False, self._priced, error))
+        while layout and self.objective.error(self.options[layout]) <= error:
+            fewer = self._exchange(min((layout[:at] + layout[at + 1 :] for at in range(len(layout))), key=self._loss))
+            if self.objective.error(self.options[fewer]) > error:
+                break
+            layout = fewer
+        return layout
+
+    def _loss(self, layout: list[int]) -> float:
+        return float(self.objective.loss(self.options[layout]))
+
+    def _greedy(self, count: int, exactly: bool, per_cost: bool, error: float | None = None) -> list[int]:
+        layout: list[int] = []
+        for step in progress(range(count), "Placing sensors") if count > 1 else range(count):
+            if error is not None and self.objective.error(self.options[layout]) <= error:
+                break
+            addition = self._addition(layout, count - step - 1 if exactly else 0, per_cost)
+            if addition is None:
+                break
+            layout.append(addition)
+        return layout
+
+    def _exchange(self, layout: list[int]) -> list[int]:
+        if len(layout) < 2:
+            return layout
+        loss, unchanged = self._loss(layout), 0
+        for _ in progress(range(min(_EXCHANGE_ROUNDS * len(layout), _MOST_EXCHANGES)), "Improving the layout"):
+            rest = layout[1:]
+            addition = self._addition(rest, 0, False)
+            if addition not in (None, layout[0]) and (lower := self._loss([*rest, addition])) < loss:
+                layout, loss, unchanged = [*rest, addition], lower, 0
+            else:
+                layout, unchanged = [*rest, layout[0]], unchanged + 1
+            if unchanged == len(layout):
+                break
+        return layout
+
+    def _addition(self, layout: list[int], to_come: int, per_cost: bool) -> int | None:
+        """The best place for one more sensor that leaves money for the cheapest ``to_come`` after it."""
+        positions, cost = self.places.positions, self.places.cost
+        free = np.flatnonzero(self.site.apart(positions, positions[layout]))
+        if self.site.constraints.budget is not None and len(free):
+            cheapest = np.sort(cost[free])[: to_come + 1]
+            bills = (np.r_[cost[layout], cheapest[:-1], max(cost[index], cheapest[-1])] for index in free)
+            free = free[[self.site.affords(bill) for bill in bills]]
+        if not len(free):
+            return None
+        costs = torch.as_tensor(cost[free] + 1e-6 * cost.max()).to(self.options.mean) if per_cost else None
+        return int(free[self.objective.best_addition(self.options[layout], self.options[free.tolist()], costs)])

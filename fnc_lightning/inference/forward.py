@@ -1,0 +1,92 @@
+"""The forward direction: a known parameter as readings of its fields, and the joint density of whole runs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from fnc_lightning.data.ensemble import SOLUTION, Ensemble
+from fnc_lightning.data.noise import as_numbers
+from fnc_lightning.data.readings import Readings
+from fnc_lightning.data.space import Space, Variable
+from fnc_lightning.errors import InputError
+from fnc_lightning.inference.likelihood import Likelihood
+from fnc_lightning.progress import progress
+from fnc_lightning.surrogates.surrogate import Surrogate
+
+__all__ = ["log_density", "parameter_readings"]
+
+# A known value counts as read with this share of its spread as noise. For a function, whose many values the code
+# cannot all follow, more is needed to keep the posterior smooth.
+_VECTOR_TOLERANCE, _FUNCTION_TOLERANCE = 0.01, 0.1
+_MOST_POINTS = 1024
+
+
+def parameter_readings(surrogate: Surrogate, parameter: Mapping[Any, Any], source: str) -> dict[str, Readings]:
+    """Values of some or all hidden variables, each a number or an array on its training coordinates."""
+    hidden = {name: space for name, space in surrogate.spaces.items() if name != SOLUTION}
+    names = [name for space in hidden.values() for name in space.slices]
+    unknown = [] if isinstance(parameter, xr.Dataset) else [name for name in parameter if name not in names]
+    if unknown or not any(name in parameter for name in names):
+        found = f"{unknown[0]!r} is not" if unknown else "it holds nothing that is"
+        raise InputError(f"{source}: {found} a parameter of the model, which has {', '.join(names) or 'none'}.")
+    readings = {}
+    for field, space in hidden.items():
+        values = np.full((len(space.cells), space.channels), np.nan)
+        for variable in space.variables:
+            if variable.name in parameter:
+                values[:, space.slices[variable.name]] = _on_nodes(parameter[variable.name], variable, space, source)
+        readings[field] = _as_readings(surrogate, field, space.domain.nodes, values, source)
+    return readings
+
+
+@torch.no_grad()
+def log_density(surrogate: Surrogate, runs: Ensemble) -> np.ndarray:
+    """Minus the energy of each run's code, plus the log density of what the code leaves; up to one constant."""
+    latents = surrogate.encode(runs)
+    densities = -surrogate.prior(latents).double()
+    for run in progress(range(len(runs) if surrogate.factors else 0), "Weighing runs"):
+        readings = {
+            name: _as_readings(
+                surrogate,
+                name,
+                each.space.domain.nodes if each.positions is None else each.positions[run],
+                each.values[run],
+                runs.source,
+            )
+            for name, each in runs.fields.items()
+        }
+        densities[run] += Likelihood(surrogate, readings).log_prob(latents[[run]])[0]
+    return densities.cpu().numpy()
+
+
+def _as_readings(surrogate: Surrogate, field: str, positions: np.ndarray, values: np.ndarray, source: str) -> Readings:
+    chosen = np.random.default_rng(0).permutation(len(positions))[:_MOST_POINTS]
+    tolerance = _FUNCTION_TOLERANCE if positions.shape[1] else _VECTOR_TOLERANCE
+    noise = np.tile(tolerance * surrogate.scalings[field].scale.cpu().numpy(), (len(chosen), 1))
+    return Readings(positions[chosen], np.array(values[chosen], np.float64), noise, (source,) * len(chosen))
+
+
+def _on_nodes(given: Any, variable: Variable, space: Space, source: str) -> np.ndarray:
+    dims = tuple(dim for dim in variable.dims if space.sizes[dim] > 1)
+    shape = tuple(space.sizes[dim] for dim in dims)
+    if isinstance(given, xr.DataArray) and set(given.squeeze().dims) == set(dims):
+        given = given.squeeze().transpose(*dims)
+        for dim in set(dims) & set(given.coords) & set(space.coords):
+            theirs, ours = given[dim].values, space.coords[dim].values
+            if (
+                theirs.shape == ours.shape
+                and theirs.dtype.kind in "fi"
+                and not np.allclose(theirs, ours, 1e-5, 1e-6 * np.ptp(ours))
+            ):
+                raise InputError(f"{source}: {variable.name} has other values of {dim} than the training runs.")
+    values = as_numbers(np.asarray(given), f"{source}: {variable.name}").squeeze()
+    if values.shape != shape:
+        raise InputError(
+            f"{source}: {variable.name} has shape {values.shape}, but one run of it has {dict(zip(dims, shape))}."
+        )
+    order = [dims.index(dim) for dim in (*space.point_dims, *variable.folded) if dim in dims]
+    channels = space.slices[variable.name]
+    return values.transpose(order).reshape(-1, channels.stop - channels.start)[space.cells]

@@ -1,0 +1,50 @@
+"""The paper's sampler: unadjusted Langevin dynamics from noise."""
+
+from dataclasses import dataclass
+
+import torch
+
+from fnc_lightning.inference.diagnostics import Diagnostics, Draws, effective_size, split_r_hat
+from fnc_lightning.inference.likelihood import Likelihood
+
+__all__ = ["LangevinSampler"]
+
+_AGREEMENT = 1.1
+_KEPT = 512
+
+
+@dataclass(frozen=True)
+class LangevinSampler:
+    """Steps ``z += step_size / 2 * grad log p(z | y) + sqrt(step_size) * noise``, and keeps each chain's second half.
+
+    Args:
+        chains: How many run at once.
+        steps: In each chain.
+        step_size: Too large a step is biased or diverges; too small a one does not mix.
+    """
+
+    chains: int = 2
+    steps: int = 1000
+    step_size: float = 1e-3
+
+    def __call__(self, likelihood: Likelihood, generator: torch.Generator) -> Draws:
+        surrogate = likelihood.surrogate
+        shape = (self.chains, surrogate.latent_size)
+        latents = torch.randn(shape, generator=generator, device=surrogate.device)
+        if not surrogate.latent_size:
+            return Draws(latents.new_zeros(_KEPT, 0), Diagnostics(True, _KEPT, 0))
+        path = []
+        for _ in range(self.steps):
+            with torch.enable_grad():
+                latents.requires_grad_()
+                log_density = likelihood.log_prob(latents) - surrogate.prior(latents)
+                drift = self.step_size / 2 * torch.autograd.grad(log_density.sum(), latents)[0]
+            # A drift of at most one prior deviation keeps a stiff start from overflowing.
+            drift = drift / drift.norm(dim=1, keepdim=True).clamp(min=1)
+            noise = torch.randn(shape, generator=generator, device=surrogate.device)
+            latents = latents.detach() + drift + self.step_size**0.5 * noise
+            path.append(latents)
+        kept = torch.stack(path[self.steps // 2 :])
+        draws = kept[:: max(1, len(kept) * self.chains // _KEPT)].flatten(0, 1)
+        size = effective_size(draws, torch.arange(len(draws), device=draws.device) % self.chains)
+        return Draws(draws, Diagnostics(split_r_hat(kept) < _AGREEMENT, size, self.steps))

@@ -1,0 +1,80 @@
+"""A mixture of Gaussians close to the posterior, from linearising the readings in each component of the prior."""
+
+import torch
+from torch import Tensor
+
+from fnc_lightning.inference.likelihood import Likelihood
+from fnc_lightning.networks.mixture import GaussianMixture
+
+__all__ = ["approximate_posterior", "cubature", "spread_points"]
+
+_ITERATIONS = 5
+_NEGLIGIBLE = (60.0, 30.0, 20.0, 15.0, 12.0)  # Nats below the best component, as the linearisation improves.
+
+
+def cubature(size: int, device: torch.device) -> Tensor:
+    """Points ``(count, size)`` with exactly zero mean and unit covariance, in opposite pairs."""
+    if not size:
+        return torch.zeros(1, 0, device=device)
+    half = size + 4
+    directions = torch.linalg.qr(torch.randn(half, size, generator=torch.Generator().manual_seed(0))).Q * half**0.5
+    return torch.cat([directions, -directions]).to(device)
+
+
+def spread_points(mixture: GaussianMixture) -> Tensor:
+    """The cubature points of every component, ``(components, count, size)``."""
+    return mixture.means[:, None] + cubature(mixture.size, mixture.means.device) @ mixture.roots.mT
+
+
+@torch.no_grad()
+def approximate_posterior(likelihood: Likelihood) -> tuple[GaussianMixture, Tensor]:
+    """Iterate statistical linearisation about each component's own posterior.
+
+    What a linear fit misses counts as extra noise. That damps the first steps, and keeps the result from being too
+    narrow. The energy's correction is left out. The result is exact for a linear map.
+
+    Returns:
+        The mixture, without negligible components, and the prior's component that each of its own came from.
+    """
+    prior = likelihood.surrogate.prior.base
+    origins = torch.arange(len(prior), device=prior.means.device)
+    if not len(likelihood) or not prior.size:
+        return prior, origins
+    current = prior
+    for negligible in _NEGLIGIBLE[:_ITERATIONS]:
+        log_weights, means, roots = _update(prior.select(origins), current, likelihood)
+        keep = log_weights >= log_weights.max() - negligible
+        origins, current = origins[keep], GaussianMixture(log_weights[keep], means[keep], roots[keep])
+    return current, origins
+
+
+def _update(prior: GaussianMixture, current: GaussianMixture, likelihood: Likelihood) -> tuple[Tensor, Tensor, Tensor]:
+    """Condition the prior on the readings, linearised over ``current``; all in that one's standard coordinates."""
+    standard = cubature(prior.size, prior.means.device).double()
+    points = spread_points(current)
+    misfits = likelihood.misfit(points.flatten(0, 1)).view(*points.shape[:2], -1)
+    centre = misfits.mean(1, keepdim=True)
+    slope = standard.T @ misfits / len(standard)
+    curvature = (misfits - centre - standard @ slope) / len(standard) ** 0.5
+
+    # Inner products under the noise I + curvature.T @ curvature, by Woodbury's identity.
+    rows = torch.cat([slope, centre], 1)
+    identity = torch.eye(len(standard), dtype=rows.dtype, device=rows.device)
+    widening = torch.linalg.cholesky_ex(identity + curvature @ curvature.mT).L
+    absorbed = torch.linalg.solve_triangular(widening, curvature @ rows.mT, upper=False)
+    gram = rows @ rows.mT - absorbed.mT @ absorbed
+    offsets = (current.means - prior.means)[..., None]
+    pull = prior.inverse_roots.double() @ torch.cat([current.roots, offsets], -1).double()
+    gram = gram + pull.mT @ pull
+
+    lower = torch.linalg.cholesky_ex(gram[:, :-1, :-1]).L
+    root = torch.linalg.solve_triangular(lower.mT, identity[: prior.size, : prior.size], upper=True)
+    gradient = root.mT @ gram[:, :-1, -1:]
+    roots = current.roots.double() @ root
+    volume = current.log_volumes - prior.log_volumes - _log_det(lower) - _log_det(widening)
+    log_weights = prior.log_weights + volume - (gram[:, -1, -1] - gradient.square().sum((1, 2))) / 2
+    return log_weights.nan_to_num(-torch.inf), current.means - (roots @ gradient)[..., 0], roots
+
+
+def _log_det(lower: Tensor) -> Tensor:
+    return lower.diagonal(dim1=1, dim2=2).log().sum(1)

@@ -1,0 +1,159 @@
+"""The default sampler: sequential Monte Carlo from the linearised posterior, with Hamiltonian moves."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fnc_lightning.inference.diagnostics import Diagnostics, Draws, effective_size
+from fnc_lightning.inference.likelihood import Likelihood
+from fnc_lightning.inference.linearise import approximate_posterior
+from fnc_lightning.networks.mixture import GaussianMixture
+
+__all__ = ["TemperedSampler"]
+
+_KEPT_SHARE = 0.5  # Of the effective size, in one step of tempering.
+_ACCEPTANCE = 0.7
+_MOST_LEAPS = 5
+_MOST_FINAL_MOVES = 6
+
+
+@dataclass(frozen=True)
+class TemperedSampler:
+    """Tempers many chains at once, from a mixture close to the posterior to the posterior itself.
+
+    Each chain carries the label of a mixture component, whose covariance preconditions its moves. Step sizes and
+    temperatures adapt, and the chains keep every mode that the prior's components reach.
+
+    Args:
+        chains: How many, which is also the number of draws.
+        most_stages: Of tempering, after which the sampler gives up and reports so.
+    """
+
+    chains: int = 512
+    most_stages: int = 30
+
+    @torch.no_grad()
+    def __call__(self, likelihood: Likelihood, generator: torch.Generator) -> Draws:
+        if not likelihood.surrogate.latent_size:
+            latents = torch.zeros(self.chains, 0, device=likelihood.surrogate.device)
+            return Draws(latents, Diagnostics(True, self.chains, 0))
+        chains = _Chains(likelihood, self.chains, generator)
+        heat = 0.0
+        for stage in range(self.most_stages):
+            last = stage == self.most_stages - 1
+            rise = _next_rise(chains.log_ratios, 1 - heat)
+            reached = rise == 1 - heat
+            chains.resample((1 - heat if last else rise) * chains.log_ratios)
+            heat = 1.0 if reached or last else heat + rise
+            chains.move(heat)
+            if reached:
+                break
+        for _ in range(_MOST_FINAL_MOVES):
+            if chains.effective_size() >= self.chains / 2:
+                break
+            chains.move(1.0)
+        size = chains.effective_size()
+        return Draws(chains.latents, Diagnostics(reached and size >= self.chains / 16, size, chains.evaluations))
+
+
+class _Chains:
+    """Chains on ``proposal ** (1 - heat) * posterior ** heat``, over latents and component labels together."""
+
+    def __init__(self, likelihood: Likelihood, count: int, generator: torch.Generator) -> None:
+        self.likelihood, self.generator = likelihood, generator
+        guess, origins = approximate_posterior(likelihood)
+        self.prior = likelihood.surrogate.prior.base.select(origins)
+        # A few chains go to components that the linearisation may have underrated.
+        weights = 0.8 * guess.log_weights.exp() + 0.2 * (guess.log_weights / 3).softmax(0)
+        self.proposal = GaussianMixture(weights.log(), guess.means, guess.roots)
+        self.labels = _systematic(weights, count, generator)
+        self.families = torch.arange(count, device=weights.device)
+        self.step, self.evaluations = 0.6, 0
+        self._take_labels()
+        self.latents = self._latents(self._normal())
+        self.log_ratios = self._log_ratio(self.latents, self._standard())
+
+    def effective_size(self) -> float:
+        return effective_size(self.latents, self.families)
+
+    def resample(self, log_weights: Tensor) -> None:
+        chosen = _systematic(log_weights.softmax(0), len(log_weights), self.generator)
+        self.latents, self.labels, self.families = self.latents[chosen], self.labels[chosen], self.families[chosen]
+
+    def move(self, heat: float) -> None:
+        """Draw new labels given the latents, then take one Hamiltonian step given the labels."""
+        logits = torch.lerp(self.proposal.log_joint(self.latents), self.prior.log_joint(self.latents), heat)
+        self.labels = torch.multinomial(logits.softmax(1), 1, generator=self.generator)[:, 0]
+        self._take_labels()
+
+        start, momentum = self._standard(), self._normal()
+        angle = self.step * (0.5 + self._uniform())[:, None]
+        before, gradient = self._log_ratio_and_gradient(start)
+        energy = (start.square() + momentum.square()).sum(1) / 2 - heat * before
+        position, after = start, before
+        for _ in range(min(_MOST_LEAPS, math.ceil(1.5 / self.step))):
+            # The proposal's part of the dynamics is a rotation, solved exactly; only the ratio needs kicks.
+            momentum = momentum + angle / 2 * heat * gradient
+            position, momentum = (
+                position * angle.cos() + momentum * angle.sin(),
+                momentum * angle.cos() - position * angle.sin(),
+            )
+            after, gradient = self._log_ratio_and_gradient(position)
+            momentum = momentum + angle / 2 * heat * gradient
+        accept = self._uniform().log() < energy - (position.square() + momentum.square()).sum(1) / 2 + heat * after
+        self.latents = torch.where(accept[:, None], self._latents(position), self.latents)
+        self.log_ratios = torch.where(accept, after, before)
+        self.step = min(self.step * math.exp(1.5 * (float(accept.float().mean()) - _ACCEPTANCE)), 0.8)
+
+    def _take_labels(self) -> None:
+        self._means, self._roots = self.proposal.means[self.labels], self.proposal.roots[self.labels]
+        self._prior_means, self._whitening = self.prior.means[self.labels], self.prior.inverse_roots[self.labels]
+        prior, proposal = self.prior, self.proposal
+        self._constant = (prior.log_weights - prior.log_volumes - proposal.log_weights + proposal.log_volumes)[
+            self.labels
+        ]
+
+    def _latents(self, standard: Tensor) -> Tensor:
+        return self._means + _apply(self._roots, standard)
+
+    def _standard(self) -> Tensor:
+        return _apply(self.proposal.inverse_roots[self.labels], self.latents - self._means)
+
+    def _log_ratio(self, latents: Tensor, standard: Tensor) -> Tensor:
+        """Log of the posterior over the proposal."""
+        self.evaluations += 1
+        whitened = _apply(self._whitening, latents - self._prior_means)
+        gaussians = self._constant + (standard.square() - whitened.square()).sum(1) / 2
+        ratio = gaussians + self.likelihood.log_prob(latents) - self.likelihood.surrogate.prior.correction(latents)
+        return ratio.nan_to_num(-1e30, neginf=-1e30)
+
+    def _log_ratio_and_gradient(self, standard: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            standard = standard.detach().requires_grad_()
+            ratio = self._log_ratio(self._latents(standard), standard)
+            return ratio.detach(), torch.autograd.grad(ratio.sum(), standard)[0]
+
+    def _normal(self) -> Tensor:
+        return torch.randn(self._means.shape, generator=self.generator, device=self._means.device)
+
+    def _uniform(self) -> Tensor:
+        return torch.rand(len(self._means), generator=self.generator, device=self._means.device)
+
+
+def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (vectors[:, None] @ matrices.mT)[:, 0]
+
+
+def _systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    offset = torch.rand((), generator=generator, device=weights.device)
+    levels = (torch.arange(count, device=weights.device) + offset) / count
+    return torch.searchsorted(weights.cumsum(0), levels).clamp(max=len(weights) - 1)
+
+
+def _next_rise(log_ratios: Tensor, most: float) -> float:
+    """The largest rise in heat, up to ``most``, whose weights keep enough of the effective size."""
+    rises = most * 0.85 ** torch.arange(80, device=log_ratios.device)
+    shares = 1 / (rises[:, None] * log_ratios).softmax(1).square().sum(1) / len(log_ratios)
+    return most * 0.85 ** int((shares < _KEPT_SHARE).sum())

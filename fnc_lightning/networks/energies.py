@@ -1,0 +1,93 @@
+"""Energies over the latent vector: densities ``exp(-energy)``, up to a constant."""
+
+import torch
+from torch import Tensor, nn
+
+from fnc_lightning.networks.mixture import GaussianMixture
+
+__all__ = ["CorrectedMixture", "Energy", "GatedEnergy", "perceptron"]
+
+
+def perceptron(inputs: int, outputs: int, width: int, depth: int = 2) -> nn.Sequential:
+    """A smooth network that starts as the zero function."""
+    layers: list[nn.Module] = []
+    for index in range(depth):
+        layers += [nn.Linear(width if index else inputs, width), nn.SiLU()]
+    last = nn.Linear(width, outputs)
+    nn.init.zeros_(last.weight)
+    nn.init.zeros_(last.bias)
+    return nn.Sequential(*layers, last)
+
+
+class Energy(nn.Module):
+    """A mixture that can be sampled exactly, times ``exp(-correction)``. This class has no correction."""
+
+    def __init__(self, size: int, components: int = 1) -> None:
+        super().__init__()
+        self.base = GaussianMixture.standard(size, components)
+
+    def forward(self, latents: Tensor) -> Tensor:
+        """The energy of ``(count, size)``, ``(count,)``."""
+        return self.correction(latents) - self.base.log_prob(latents)
+
+    def correction(self, latents: Tensor) -> Tensor:
+        return latents.new_zeros(len(latents))
+
+
+class CorrectedMixture(Energy):
+    """The default: a fitted mixture, with a network that learns what the mixture misses."""
+
+    _BOUND = 6.0  # In nats. Far from the data the mixture rules, so the density is always proper.
+
+    def __init__(self, size: int, components: int, width: int = 128) -> None:
+        super().__init__(size, components)
+        self.network = perceptron(size, 1, width)
+
+    def correction(self, latents: Tensor) -> Tensor:
+        return self._BOUND * (self.network(latents)[:, 0] / self._BOUND).tanh()
+
+
+class _Encoder(nn.Module):
+    def __init__(self, inputs: int, width: int) -> None:
+        super().__init__()
+        self.lift = nn.Sequential(nn.Linear(inputs, width), nn.GELU())
+        self.mix = nn.Sequential(nn.Linear(width, width), nn.GELU())
+        self.out = nn.Linear(width, width)
+
+    def forward(self, code: Tensor) -> Tensor:
+        lifted = self.lift(code)
+        return self.out(self.mix(lifted) + lifted)
+
+
+def _block(inputs: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(nn.Linear(inputs, outputs), nn.ReLU())
+
+
+class GatedEnergy(Energy):
+    """The paper's network: two branches, whose blocks gate an interpolation between the encodings of both codes.
+
+    Args:
+        size: Of the joint code.
+        split: How many of its first entries go to the first branch.
+        width: Of both branches.
+        depth: Gated blocks in a branch.
+    """
+
+    def __init__(self, size: int, split: int, width: int = 128, depth: int = 2) -> None:
+        super().__init__(size)
+        self.split = split
+        self.encoders = nn.ModuleList([_Encoder(split, width), _Encoder(size - split, width)])
+        self.first = nn.ModuleList(_block(width, width) for _ in range(depth))
+        self.second = nn.ModuleList(_block(width, width) for _ in range(depth))
+        self.head = nn.Sequential(_block(2 * width, width), _block(width, width // 2), nn.Linear(width // 2, 1))
+
+    def forward(self, latents: Tensor) -> Tensor:
+        one, two = self.encoders[0](latents[:, : self.split]), self.encoders[1](latents[:, self.split :])
+        first, second = one, two
+        for first_block, second_block in zip(self.first, self.second):
+            first = first + torch.lerp(one, two, first_block(first))
+            second = second + torch.lerp(two, one, second_block(second))
+        return self.head(torch.cat([first, second], -1))[:, 0]
+
+    def correction(self, latents: Tensor) -> Tensor:
+        return self(latents) + self.base.log_prob(latents)

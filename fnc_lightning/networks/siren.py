@@ -1,0 +1,124 @@
+"""A shift-modulated SIREN that finds a function's code in a few differentiable steps."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+__all__ = ["ModulatedSiren"]
+
+
+class _SineAndCosine(torch.autograd.Function):
+    """Each is the other's derivative, so the backward pass needs no trigonometry."""
+
+    @staticmethod
+    def forward(ctx: Any, phase: Tensor) -> tuple[Tensor, Tensor]:
+        sine, cosine = phase.sin(), phase.cos()
+        ctx.save_for_backward(sine, cosine)
+        return sine, cosine
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+        sine, cosine = ctx.saved_tensors
+        return (gradients[0] * cosine).addcmul_(gradients[1], sine, value=-1)
+
+
+class ModulatedSiren(nn.Module):
+    """Layers ``sin(frequency * (W h + b + shift))``, with all shifts a linear map of the code.
+
+    Args:
+        inputs: Size of a point.
+        channels: Values at a point.
+        latent_size: Size of a code.
+        width: Units in a layer.
+        depth: Number of sine layers.
+        frequency: The SIREN's omega_0.
+        bandwidth: Scales the first layer's initial weights, and so sets how fine the first features are.
+        inner_steps: Steps that `encode` takes from the zero code.
+        inner_rate: Their rate, on a function's mean squared error.
+        learn_rates: Whether training adapts that rate, for each step and each entry of the code.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        channels: int,
+        latent_size: int,
+        width: int = 64,
+        depth: int = 3,
+        frequency: float = 10.0,
+        bandwidth: float = 1.0,
+        inner_steps: int = 3,
+        inner_rate: float = 1e-2,
+        learn_rates: bool = True,
+    ) -> None:
+        super().__init__()
+        self.latent_size, self.width, self.frequency = latent_size, width, frequency
+        self.layers = nn.ModuleList(nn.Linear(width if index else inputs, width) for index in range(depth))
+        self.modulation = nn.Linear(latent_size, depth * width, bias=False)
+        self.readout = nn.Linear(width, channels)
+        self.log_rates = nn.Parameter(torch.full((inner_steps, latent_size), math.log(inner_rate)), learn_rates)
+        for index, layer in enumerate([*self.layers, self.readout]):
+            bound = math.sqrt(6 / width) / frequency if index else bandwidth / inputs
+            for parameter in layer.parameters():
+                nn.init.uniform_(parameter, -bound, bound)
+
+    def forward(self, codes: Tensor, points: Tensor) -> Tensor:
+        """Decode ``(runs, latent_size)`` at ``([runs,] points, inputs)`` to ``(runs, points, channels)``."""
+        weights = self._weights()
+        shifts = self._shifts(codes)
+        hidden = (points @ weights[0].T + shifts[0]).sin()
+        for weight, shift in zip(weights[1:], shifts[1:]):
+            hidden = (hidden @ weight.T).add_(shift).sin()
+        return self.readout(hidden)
+
+    def encode(self, points: Tensor, values: Tensor) -> Tensor:
+        """Codes of functions known at ``points``, from ``values`` of ``(runs, points, channels)`` with NaN in gaps.
+
+        The inner gradients are written out, so this works without autograd, and with it gives second-order gradients.
+        """
+        known = values.isfinite()
+        share = 2 * known.to(values.dtype) / known.sum((1, 2), keepdim=True).clamp(min=1)
+        values = values.nan_to_num()
+        weights = self._weights()
+        first = points @ weights[0].T
+        code_to_phase = self.frequency * self.modulation.weight
+
+        codes = values.new_zeros(1, self.latent_size)
+        for rates in self.log_rates.exp():
+            fitted, cosines = self._values_and_cosines(codes, first, weights)
+            errors = (fitted - values) * share
+            if len(fitted) == 1 and values.shape[-1] < len(values):
+                # Runs on common points share their pass at the zero code, so one Jacobian serves them all.
+                slopes = _phase_slopes(self.readout.weight, [cosine[0, :, None] for cosine in cosines], weights)
+                gradient = errors.flatten(1) @ torch.cat(slopes, -1).flatten(0, 1)
+            else:
+                slopes = _phase_slopes(errors @ self.readout.weight, cosines, weights)
+                gradient = torch.cat([slope.sum(1) for slope in slopes], -1)
+            codes = codes - rates * (gradient @ code_to_phase)
+        return codes
+
+    def _weights(self) -> list[Tensor]:
+        return [self.frequency * layer.weight for layer in self.layers]
+
+    def _shifts(self, codes: Tensor) -> tuple[Tensor, ...]:
+        biases = torch.cat([layer.bias for layer in self.layers])
+        return (self.frequency * (self.modulation(codes) + biases))[:, None].split(self.width, -1)
+
+    def _values_and_cosines(self, codes: Tensor, first: Tensor, weights: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        shifts = self._shifts(codes)
+        hidden, cosine = _SineAndCosine.apply(first + shifts[0])
+        cosines = [cosine]
+        for weight, shift in zip(weights[1:], shifts[1:]):
+            hidden, cosine = _SineAndCosine.apply((hidden @ weight.T).add_(shift))
+            cosines.append(cosine)
+        return self.readout(hidden), cosines
+
+
+def _phase_slopes(last: Tensor, cosines: list[Tensor], weights: list[Tensor]) -> list[Tensor]:
+    """Back-propagate a gradient at the last hidden layer to every layer's phase."""
+    slopes = [last * cosines[-1]]
+    for weight, cosine in zip(weights[:0:-1], cosines[-2::-1]):
+        slopes.insert(0, (slopes[0] @ weight) * cosine)
+    return slopes

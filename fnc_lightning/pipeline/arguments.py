@@ -1,0 +1,126 @@
+"""From what users pass, files or arrays, to a planner."""
+
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+
+from fnc_lightning.data.ensemble import SOLUTION
+from fnc_lightning.data.noise import Noise, resolve_noise
+from fnc_lightning.data.readings import Readings, Sites
+from fnc_lightning.data.regions import read_region
+from fnc_lightning.data.sensor_files import read_readings, read_sites
+from fnc_lightning.data.space import Space
+from fnc_lightning.design.constraints import Constraints
+from fnc_lightning.design.contrastive import Contrastive
+from fnc_lightning.design.layout import Layout
+from fnc_lightning.design.planner import Planner, resolve_goal
+from fnc_lightning.errors import InputError
+from fnc_lightning.inference.langevin import LangevinSampler
+from fnc_lightning.inference.posterior import Sampler
+from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.surrogates.surrogate import Surrogate
+
+__all__ = ["DesignOptions", "as_sites", "make_planner", "make_sampler", "one_snapshot"]
+
+
+class DesignOptions(TypedDict, total=False):
+    """What `Model.place`, `Model.campaign` and `Model.evaluate` all take. Sites are files, arrays or a `Layout`.
+
+    Attributes:
+        goal: ``parameter`` (the default, where there is one), ``solution`` or ``joint``.
+        candidates: The only sites allowed. An array of ``noise`` then has an entry for each.
+        cost: Of each candidate, where they are an array.
+        budget: The most that the new sensors may cost; a sensor costs 1 by default.
+        existing: Sensors that are installed already.
+        exclude: Forbidden regions: GeoJSON, shapely geometries, or boxes such as ``{"x": (0, 0.5)}``.
+        min_spacing: The least distance from a new sensor to any other.
+        failure: The chance that a sensor fails.
+        region: Where the goal matters, given like ``exclude``.
+        bound: ``pce``, ``ace`` or ``nmc``, to refine positions with one of the paper's estimators.
+        seed: Of all random numbers.
+    """
+
+    goal: str | None
+    candidates: Any
+    cost: Any
+    budget: float | None
+    existing: Any
+    exclude: Any
+    min_spacing: float
+    failure: float
+    region: Any
+    bound: str | None
+    seed: int
+
+
+def make_planner(
+    surrogate: Surrogate, noise: Noise | None, readings: Any = None, **options: Unpack[DesignOptions]
+) -> Planner:
+    if unknown := set(options) - set(DesignOptions.__annotations__):
+        raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
+    space, given = surrogate.spaces[SOLUTION], {key: value for key, value in options.items() if value is not None}
+    parts: dict[str, Any] = {key: given[key] for key in ("min_spacing", "budget", "failure") if key in given}
+    if "candidates" in given:
+        parts["candidates"] = as_sites(given["candidates"], space, noise, given.get("cost"), outside="drop")
+    elif "cost" in given:
+        raise InputError("A cost for each site needs candidates.")
+    for key in {"exclude", "region"} & set(given):
+        items = given[key]
+        parts[key] = read_region(space, *(items if isinstance(items, list | tuple) else [items]))
+
+    per_site = noise is None or np.size(noise) not in (1, len(space.variables))  # type: ignore[arg-type]
+    # Where candidates bring their own noise, sensors elsewhere are taken to be like the typical one.
+    own = np.median(parts["candidates"].noise, 0) if per_site and parts.get("candidates") else _one_sensor(noise, space)
+    default = {
+        name: float(own[channels][0]) for name, channels in space.slices.items() if np.isfinite(own[channels][0])
+    }
+    if "existing" in given:
+        parts["existing"] = as_sites(given["existing"], space, default)
+    bound = given.get("bound")
+    if bound not in (None, "pce", "ace", "nmc"):
+        raise InputError(f"The bound is {bound!r}, but must be pce, ace or nmc.")
+    contrastive = (
+        None if bound is None else Contrastive(bound, **({"outer": 32, "contrasts": 31} if bound == "ace" else {}))
+    )  # type: ignore[arg-type]
+    goal, seed = resolve_goal(surrogate, options.get("goal")), options.get("seed", 0)
+    return Planner(
+        surrogate, own, one_snapshot(readings, space, default), goal, Constraints(**parts), contrastive, seed=seed
+    )
+
+
+def as_sites(source: Any, space: Space, noise: Noise | None, cost: Any = None, outside: Any = "refuse") -> Sites:
+    if isinstance(source, Layout):
+        return source.sites
+    if isinstance(source, str | Path):
+        return read_sites(source, space, noise, outside)
+    return Sites.from_arrays(space, source, noise, cost)  # type: ignore[arg-type]
+
+
+def one_snapshot(source: Any, space: Space, noise: Noise | None) -> Readings:
+    """Readings from a file with one case, or from a pair of positions and values."""
+    if source is None:
+        return Readings.empty(space)
+    if not isinstance(source, str | Path):
+        return Readings.from_arrays(space, source[0], source[1], noise)  # type: ignore[arg-type]
+    cases = list(read_readings(source, space, noise).values())
+    if len(cases) > 1:
+        raise InputError(f"{source} holds {len(cases)} cases, and this takes the readings of one.")
+    return cases[0] if cases else Readings.empty(space)
+
+
+def make_sampler(name: str, chains: int | None, step_size: float | None = None) -> Sampler:
+    if chains is not None and not 2 <= chains <= 100_000:
+        raise InputError(f"The number of chains is {chains}, but must be from 2 to 100,000.")
+    settings: dict[str, Any] = {"chains": chains} if chains else {}
+    if name == "smc":
+        return TemperedSampler(**settings)
+    if name != "langevin":
+        raise InputError(f"The sampler is {name!r}, but must be smc or langevin.")
+    if step_size is not None and not step_size > 0:
+        raise InputError(f"The step size is {step_size:g}, but must be above zero.")
+    return LangevinSampler(**settings, **({"step_size": step_size} if step_size else {}))  # type: ignore[arg-type]
+
+
+def _one_sensor(noise: Noise | None, space: Space) -> np.ndarray:
+    return resolve_noise(noise, space, 1)[0]  # type: ignore[arg-type]

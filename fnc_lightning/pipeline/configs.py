@@ -1,0 +1,63 @@
+"""The shipped LightningCLI configs, and the presets on top of them."""
+
+import importlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from fnc_lightning.data.text import read_yaml
+from fnc_lightning.errors import InputError
+
+__all__ = ["CONFIGS", "FILE_CONFIGS", "make_datamodule", "merge", "problem_folder", "problem_names", "stage_config"]
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel holds them inside the package, and a checkout beside it.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+FILE_CONFIGS = CONFIGS / "file"
+
+
+def problem_names() -> list[str]:
+    return sorted(path.parent.name for path in CONFIGS.glob("*/ebm.yaml") if path.parent != FILE_CONFIGS)
+
+
+def problem_folder(problem: str) -> Path:
+    """A shipped problem's configs, or a user's own folder of them."""
+    if problem in problem_names():
+        return CONFIGS / problem
+    if (Path(problem) / "ebm.yaml").is_file():
+        return Path(problem).resolve()
+    raise InputError(
+        f"There is no problem {problem!r}. Choose from {', '.join(problem_names())}, or name a folder of configs."
+    )
+
+
+def stage_config(path: Path, preset: str) -> dict[str, Any]:
+    """A stage's config file with a preset applied. The file's name says which stage it is."""
+    presets, config = read_yaml(CONFIGS / "presets.yaml"), read_yaml(path)
+    if preset not in presets:
+        raise InputError(f"The preset is {preset!r}, but must be one of {', '.join(presets)}.")
+    own = path.with_name(f"{preset}.yaml")
+    simulated = "FileDataModule" not in str(config.get("data"))
+    entries = dict.fromkeys(["problem"] * simulated + [path.stem.split("_")[0], path.stem])
+    for changes in (presets[preset], read_yaml(own) if own.is_file() else {}):
+        config = merge(config, *(changes.get(entry, {}) for entry in entries))
+    return config
+
+
+def make_datamodule(config: Mapping[str, Any]) -> Any:
+    class_path = config["data"]["class_path"]
+    module, name = class_path.rsplit(".", 1)
+    try:
+        return getattr(importlib.import_module(module), name)(**config["data"].get("init_args", {}))
+    except (ImportError, AttributeError, TypeError) as error:
+        raise InputError(f"Cannot make the DataModule {class_path}: {error}.") from error
+
+
+def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Nested settings, where later layers win."""
+    merged: dict[str, Any] = {}
+    for layer in layers:
+        for key, value in layer.items():
+            nested = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
+            merged[key] = merge(merged[key], value) if nested else value
+    return merged

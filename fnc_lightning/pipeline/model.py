@@ -1,0 +1,264 @@
+"""A trained model, as users meet it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from fnc_lightning.data.cases import Cases
+from fnc_lightning.data.ensemble import SOLUTION, Ensemble
+from fnc_lightning.data.noise import Noise
+from fnc_lightning.data.readings import Readings, Sites
+from fnc_lightning.data.sensor_files import read_readings
+from fnc_lightning.design.campaign import Campaign
+from fnc_lightning.design.layout import Layout
+from fnc_lightning.design.trial import Experiment
+from fnc_lightning.errors import InputError, warn_all
+from fnc_lightning.inference.forward import log_density, parameter_readings
+from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.pipeline.arguments import DesignOptions, as_sites, make_planner, make_sampler
+from fnc_lightning.pipeline.evaluation import read_matching_runs, score
+from fnc_lightning.progress import progress
+from fnc_lightning.surrogates.storage import MANIFEST, best_device, load_surrogate, read_manifest, save_surrogate
+from fnc_lightning.surrogates.surrogate import Surrogate
+
+__all__ = ["KRIGING", "Model", "load"]
+
+KRIGING = "kriging"
+_MOST_SAMPLES = 100_000
+
+
+def load(folder: str | Path) -> "Model":
+    """Open a model's folder, on a GPU where there is one."""
+    return Model(load_surrogate(folder).to(best_device()), read_manifest(folder).get("notes", {}), Path(folder))
+
+
+class Model:
+    """A surrogate of a simulator. `train` makes one, and `load` opens one.
+
+    Attributes:
+        folder: Where it is stored.
+    """
+
+    def __init__(self, surrogate: Surrogate, notes: Mapping[str, Any], folder: Path) -> None:
+        self._surrogate, self._notes, self.folder = surrogate, notes, folder
+        self._space = surrogate.spaces[SOLUTION]
+
+    def __repr__(self) -> str:
+        return f"Model({self.kind}, solution={self.solution}, parameter={self.parameter}, folder={str(self.folder)!r})"
+
+    @property
+    def kind(self) -> str:
+        """``coupling``, ``gaussian`` or ``fno``."""
+        return self._surrogate.kind
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        """The columns of positions."""
+        return self._space.domain.names
+
+    @property
+    def solution(self) -> tuple[str, ...]:
+        """The variables that sensors read, in the order of the columns of values."""
+        return tuple(self._space.slices)
+
+    @property
+    def parameter(self) -> tuple[str, ...]:
+        return tuple(
+            name for field, space in self._surrogate.spaces.items() if field != SOLUTION for name in space.slices
+        )
+
+    @property
+    def held_out(self) -> dict[str, Any] | None:
+        """Scores from the end of training, by kind of surrogate."""
+        return self._notes.get("held_out")
+
+    @property
+    def kriging(self) -> "Model | None":
+        """Kriging fitted to the same runs, to compare with."""
+        if self.kind == "gaussian":
+            return self
+        return load(self.folder / KRIGING) if (self.folder / KRIGING / MANIFEST).is_file() else None
+
+    def save(self, folder: str | Path, overwrite: bool = False) -> None:
+        """Write a copy."""
+        if not overwrite and (Path(folder) / MANIFEST).exists():
+            raise InputError(f"{folder} holds a model already. Choose another folder, or pass overwrite=True.")
+        if (kriging := self.kriging) not in (None, self):
+            kriging.save(Path(folder) / KRIGING, overwrite=True)  # type: ignore[union-attr]
+        save_surrogate(self._surrogate, folder, self._notes)
+
+    def place(
+        self,
+        sensors: int | None = None,
+        noise: Noise | None = None,
+        *,
+        readings: Any = None,
+        target_error: float | None = None,
+        design: str = "batch",
+        **options: Unpack[DesignOptions],
+    ) -> Layout:
+        """Choose where to put sensors.
+
+        Args:
+            sensors: How many. Without it, as many as the budget or the target error calls for.
+            noise: Their standard deviation: a number, or a mapping from the variables that they read.
+            readings: Made so far, as a file or a pair of positions and values.
+            target_error: Place as few sensors as leave this share of the goal's variance unexplained.
+            design: ``batch`` optimises; ``qmc`` and ``random`` are to compare with.
+            options: The goal and the site's constraints.
+        """
+        planner = make_planner(self._surrogate, noise, readings, **options)
+        if design not in ("batch", "qmc", "random"):
+            raise InputError(f"The design is {design!r}, but must be batch, qmc or random.")
+        if sensors is not None and target_error is None:
+            sites = planner.optimise(sensors) if design == "batch" else planner.scatter(sensors, design)
+        elif design != "batch" or (target_error is None and planner.constraints.budget is None):
+            raise InputError("Say how many sensors to place or, for a batch design, give a budget or a target error.")
+        else:
+            sites = planner.spend_budget() if target_error is None else planner.reach(target_error, sensors)
+        layout = planner.describe(sites, ranked=design == "batch")
+        warn_all(planner.warnings)
+        return layout
+
+    def campaign(self, noise: Noise | None = None, **options: Unpack[DesignOptions]) -> Campaign:
+        """Start an adaptive design. A budget is for the whole campaign."""
+        return Campaign(make_planner(self._surrogate, noise, **options))
+
+    def infer(
+        self,
+        positions: ArrayLike,
+        values: ArrayLike,
+        noise: Noise,
+        *,
+        sampler: str = "smc",
+        chains: int | None = None,
+        step_size: float | None = None,
+        seed: int = 0,
+    ) -> Posterior:
+        """What readings say about every variable.
+
+        Args:
+            positions: ``(sensors, dims)``.
+            values: ``(sensors, variables)``, with NaN for what was not read.
+            noise: A number, a mapping by variable, or an array by sensor.
+            sampler: ``smc``, or the paper's ``langevin``.
+            chains: How many the sampler runs.
+            step_size: For ``langevin``.
+            seed: Of the sampler.
+        """
+        readings = Readings.from_arrays(self._space, positions, values, noise)
+        return self._posterior({SOLUTION: readings}, make_sampler(sampler, chains, step_size), seed)
+
+    def infer_file(
+        self,
+        path: str | Path,
+        noise: Noise | None = None,
+        *,
+        at: Any = None,
+        samples: int = 0,
+        sampler: str = "smc",
+        chains: int | None = None,
+        step_size: float | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """`Posterior.to_xarray` for a file of readings, with a leading ``case`` dimension if it has that column."""
+        cases, chosen = read_readings(path, self._space, noise), make_sampler(sampler, chains, step_size)
+        if not any(np.isfinite(readings.values).any() for readings in cases.values()):
+            raise InputError(f"{path} holds no readings.")
+        results = [
+            self._posterior({SOLUTION: readings}, chosen, seed).to_xarray(at, samples)
+            for readings in progress(cases.values(), "Inferring", len(cases))
+        ]
+        return results[0] if None in cases else _along_cases(results, list(cases))
+
+    def forward(self, parameter: Mapping[Any, Any], count: int = 100, *, at: Any = None, seed: int = 0) -> xr.Dataset:
+        """Solutions that the simulator could give for a parameter, along ``sample``.
+
+        Args:
+            parameter: By variable, a number or an array on the training coordinates. What is left out is drawn too.
+            count: How many to draw.
+            at: Positions, or a file of them, in place of the training coordinates.
+            seed: Of the draws.
+        """
+        source = getattr(parameter, "encoding", {}).get("source", "parameter")
+        drawn = self._draw(parameter_readings(self._surrogate, parameter, source), count, at, seed)
+        return drawn[list(self.solution)]
+
+    def sample(self, count: int = 100, *, at: Any = None, seed: int = 0) -> xr.Dataset:
+        """Draws of all variables from the prior, along ``sample``."""
+        return self._draw({SOLUTION: Readings.empty(self._space)}, count, at, seed)
+
+    def log_density(self, runs: Any) -> np.ndarray:
+        """The joint's unnormalised log density of each run in a file or dataset. Only runs on the same points compare."""
+        return log_density(self._surrogate, self._read(runs))
+
+    def evaluate(
+        self,
+        runs: Any,
+        noise: Noise | None = None,
+        *,
+        layout: Any = None,
+        sensors: int | None = None,
+        design: str = "batch",
+        round_size: int = 1,
+        cases: int | None = None,
+        **options: Unpack[DesignOptions],
+    ) -> dict[str, Any]:
+        """Score posteriors against runs that the model was not trained on.
+
+        Args:
+            runs: A file or dataset, on any points of the domain.
+            noise: Of the sensors.
+            layout: Fixed sensors; or else
+            sensors: how many to place,
+            design: by ``batch``, ``adaptive``, ``qmc`` or ``random`` design,
+            round_size: and how many at a time, if adaptive.
+            cases: Use only the first so many runs.
+            options: The goal and the site's constraints.
+        """
+        if (layout is None) == (sensors is None):
+            raise InputError("Give either a layout or a number of sensors.")
+        if cases is not None and cases < 1:
+            raise InputError(f"The number of cases is {cases}, but must be 1 or more.")
+        fixed = Sites.empty(self._space) if layout is None else as_sites(layout, self._space, noise)
+        planner = make_planner(self._surrogate, 1.0 if noise is None and fixed else noise, **options)
+        if layout is not None:
+            planner.constraints = replace(
+                planner.constraints, existing=fixed.join(planner.constraints.existing or fixed.select([]))
+            )
+        truths = Cases(self._read(runs).select(slice(cases)))
+        scores = score(Experiment(planner, truths, design if layout is None else "none", sensors or 0, round_size))
+        return scores | {"design": design if layout is None else "layout", "sensors": sensors or len(fixed)}
+
+    def _read(self, runs: Any) -> Ensemble:
+        request = self._notes.get("request", {"solution": self.solution, "parameter": self.parameter})
+        return read_matching_runs(runs, self._surrogate.spaces, request)
+
+    def _posterior(self, readings: dict[str, Readings], sampler: Any, seed: int) -> Posterior:
+        posterior = Posterior(self._surrogate, readings, sampler, seed)
+        warn_all(posterior.warnings)
+        return posterior
+
+    def _draw(self, readings: dict[str, Readings], count: int, at: Any, seed: int) -> xr.Dataset:
+        if not 1 <= count <= _MOST_SAMPLES:
+            raise InputError(f"The number of samples is {count}, but must be from 1 to {_MOST_SAMPLES:,}.")
+        return self._posterior(readings, TemperedSampler(min(max(count, 512), 8192)), seed).sample(count, at)
+
+
+def _along_cases(results: list[xr.Dataset], names: list[Any]) -> xr.Dataset:
+    whole_numbers = all(name.lstrip("-").isdecimal() and name == str(int(name)) and len(name) < 19 for name in names)
+    stacked = xr.concat(results, "case", data_vars="all", coords="minimal", compat="override", join="exact")
+    stacked = stacked.assign_coords(case=[int(name) for name in names] if whole_numbers else names)
+    for key in ("converged", "effective_samples"):
+        stacked[key] = ("case", [each.attrs[key] for each in results])
+        stacked.attrs[key] = int(stacked[key].min())
+    lines = [
+        f"case {name}: {line}" for name, each in zip(names, results) for line in each.attrs["warnings"].splitlines()
+    ]
+    return stacked.assign_attrs(warnings="\n".join(lines))

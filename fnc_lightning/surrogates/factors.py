@@ -1,0 +1,115 @@
+"""A low-rank Gaussian over the values of all fields at their nodes."""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from fnc_lightning.data.interpolation import matern
+from fnc_lightning.surrogates.scaling import Scaling
+
+__all__ = ["fit_factors"]
+
+_MOST_FACTORS = 384
+_MOST_ENTRIES = 2e7
+_SHARES = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
+_LENGTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 1.0)
+_FOLDS, _SUBSETS, _SUBSET_SIZE = 8, 12, 32
+
+
+def fit_factors(centred: Tensor, scalings: list[Scaling]) -> tuple[Tensor, Tensor]:
+    """Fit ``basis @ basis.T + diag(nugget)`` to the covariance of ``(runs, columns)``.
+
+    A few runs span too little to describe a new one, so the runs' own covariance is mixed with a Matérn covariance of
+    the same variances. Cross-validation sets that share, which vanishes as runs are added.
+
+    Returns:
+        The basis, ``(columns, factors)``, and the nugget, ``(columns,)``.
+    """
+    runs, columns = centred.shape
+    most = int(max(16, min(_MOST_FACTORS, _MOST_ENTRIES / columns)))
+    inflation = (runs + 1) / max(runs - 1, 1) / runs  # A new run also differs from the estimated mean.
+    variance = torch.linalg.vector_norm(centred, dim=0).square() * inflation
+    weights = torch.cat([torch.full((each.mean.numel(),), each.mean.numel() ** -0.5) for each in scalings])
+    share, length = _choose_shrinkage(centred, weights, scalings)
+
+    basis = _principal_factors(centred * weights, most) / weights[:, None] * ((1 - share) * inflation) ** 0.5
+    if share:
+        smooth = torch.block_diag(*(_kernel_factors(each, length, most // len(scalings)) for each in scalings))
+        basis = torch.cat([basis, (share * variance).sqrt()[:, None] * smooth], 1)
+    return basis, (variance - basis.square().sum(1)).clamp(min=0)
+
+
+def _principal_factors(matrix: Tensor, most: int) -> Tensor:
+    """The leading columns of a root of ``matrix.T @ matrix``."""
+    wide = matrix.shape[1] > matrix.shape[0]
+    parts = (matrix.T if wide else matrix).split(4096)
+    values, vectors = torch.linalg.eigh(sum(part.double().T @ part.double() for part in parts))
+    keep = (values > 1e-8 * values[-1]).nonzero()[-most:, 0].flip(0)
+    return matrix.T @ vectors[:, keep].float() if wide else (vectors[:, keep] * values[keep].sqrt()).float()
+
+
+def _locations(scaling: Scaling) -> Tensor:
+    interpolator = scaling.interpolator
+    return interpolator.embed(interpolator.nodes) / max(interpolator.cells.tolist(), default=1.0)
+
+
+def _kernel_factors(scaling: Scaling, length: float, most: int) -> Tensor:
+    """A pivoted Cholesky root of the Matérn correlation, with independent channels."""
+    locations, channels = _locations(scaling), scaling.space.channels
+    factors = torch.zeros(len(locations), min(most // channels, len(locations)), dtype=torch.float64)
+    left = torch.ones(len(locations), dtype=torch.float64)
+    for column in range(factors.shape[1]):
+        pivot = left.argmax()
+        correlation = matern((locations - locations[pivot]).norm(dim=-1) / length, 1.5)
+        factors[:, column] = (correlation - factors @ factors[pivot]) / left[pivot].clamp(min=1e-9).sqrt()
+        left -= factors[:, column].square()
+    return torch.kron(factors.float(), torch.eye(channels))
+
+
+def _choose_shrinkage(centred: Tensor, weights: Tensor, scalings: list[Scaling]) -> tuple[float, float]:
+    """The share and length scale under which held-out runs are likeliest, at a few sensors' worth of columns."""
+    runs = len(centred)
+    varying = centred.abs().amax(0) > 1e-6
+    if runs < 4 or not varying.any():
+        return _SHARES[-1], 0.25
+    generator = torch.Generator().manual_seed(0)
+    odds = (weights.square() * varying).expand(_SUBSETS, -1)
+    subsets = torch.multinomial(odds, min(_SUBSET_SIZE, int(varying.sum())), generator=generator)
+    distances = _column_distances(subsets, scalings)
+    values = centred[:, subsets].permute(1, 0, 2).double()
+    folds = torch.arange(runs) % min(_FOLDS, runs)
+    fitted, held, sizes = [], [], folds.bincount().double()
+    for fold in folds.unique():
+        inside = values[:, folds != fold]
+        outside = values[:, folds == fold] - inside.mean(1, keepdim=True)
+        inside = inside - inside.mean(1, keepdim=True)
+        fitted.append(inside.mT @ inside / (inside.shape[1] - 1))
+        held.append(outside.mT @ outside)
+    covariance, scatter = torch.stack(fitted, 1), torch.stack(held, 1)
+    spread = values.std(1)
+    product = spread[:, None, :, None] * spread[:, None, None, :]
+
+    def loss(choice: tuple[float, float]) -> float:
+        share, length = choice
+        correlation = matern(distances / length, 1.5)[:, None]
+        floor = 1e-4 * torch.eye(subsets.shape[1])
+        root = torch.linalg.cholesky((1 - share) * covariance + (share * correlation + floor) * product)
+        volume = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return float((torch.cholesky_inverse(root) * scatter).sum() + (volume * sizes).sum())
+
+    return min(itertools.product(_SHARES, _LENGTHS), key=loss)
+
+
+def _column_distances(subsets: Tensor, scalings: list[Scaling]) -> Tensor:
+    """Distances within each subset of columns; vast between different channels or fields."""
+    distances = torch.full((*subsets.shape, subsets.shape[1]), 1e6, dtype=torch.float64)
+    start = 0
+    for scaling in scalings:
+        local, channels = subsets - start, scaling.space.channels
+        inside = (local >= 0) & (local < scaling.mean.numel())
+        locations = _locations(scaling)[local * inside // channels]
+        alike = inside[:, :, None] & inside[:, None] & (local[:, :, None] % channels == local[:, None] % channels)
+        distances = torch.where(alike, (locations[:, :, None] - locations[:, None]).norm(dim=-1), distances)
+        start += scaling.mean.numel()
+    return distances

@@ -1,0 +1,124 @@
+"""Folders with a JSON manifest and safetensors weights. Opening one never runs code from it."""
+
+import hashlib
+import importlib
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from fnc_lightning.data.atomic import atomic_path, write_json
+from fnc_lightning.data.space import Space
+from fnc_lightning.errors import InputError
+from fnc_lightning.surrogates.surrogate import Surrogate
+
+__all__ = ["MANIFEST", "best_device", "load_folder", "load_surrogate", "read_manifest", "save_folder", "save_surrogate"]
+
+MANIFEST = "manifest.json"
+FORMAT_VERSION = 1
+
+# Imported by need: the operator's library is slow to import.
+_KINDS = {
+    "gaussian": ("surrogate", "GaussianSurrogate"),
+    "coupling": ("coupling", "Coupling"),
+    "fno": ("operator", "OperatorSurrogate"),
+}
+
+
+def best_device() -> torch.device:
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def save_folder(folder: str | Path, manifest: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
+    """Weights are named by their content and the manifest is written last, so the earlier ones stay whole till then."""
+    folder = Path(folder)
+    # The format has no complex numbers.
+    plain = {name: torch.view_as_real(each) if each.is_complex() else each for name, each in tensors.items()}
+    content = safetensors.torch.save({name: each.detach().cpu().contiguous().clone() for name, each in plain.items()})
+    digest = hashlib.sha256(content).hexdigest()
+    with atomic_path(_weights(folder, digest)) as temporary:
+        temporary.write_bytes(content)
+    complex_names = [name for name, each in tensors.items() if each.is_complex()]
+    write_json(
+        folder / MANIFEST, {"format_version": FORMAT_VERSION, **manifest, "sha256": digest, "complex": complex_names}
+    )
+    for earlier in set(folder.glob("weights-*.safetensors")) - {_weights(folder, digest)}:
+        earlier.unlink()
+
+
+def read_manifest(folder: str | Path) -> dict[str, Any]:
+    path = Path(folder) / MANIFEST
+    if not path.is_file():
+        reason = f"it has no {MANIFEST}" if Path(folder).is_dir() else "there is no such folder"
+        raise InputError(f"{folder} is not a model: {reason}.")
+    with _reading(path):
+        manifest = json.loads(path.read_bytes())
+        if manifest["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {manifest['format_version']}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade fnc-lightning."
+            )
+    return manifest
+
+
+def load_folder(folder: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    manifest = read_manifest(folder)
+    with _reading(folder):
+        path = _weights(Path(folder), manifest["sha256"])
+        content = path.read_bytes()
+        if hashlib.sha256(content).hexdigest() != manifest["sha256"]:
+            raise InputError(
+                f"{path} is truncated or damaged: its checksum is not the manifest's. Copy or train it again."
+            )
+        tensors = safetensors.torch.load(content)
+        return manifest, tensors | {name: torch.view_as_complex(tensors[name]) for name in manifest["complex"]}
+
+
+def save_surrogate(surrogate: Surrogate, folder: str | Path, notes: Mapping[str, Any] | None = None) -> None:
+    """``notes`` say how it was trained, and how it scored."""
+    tensors, spaces = dict(surrogate.state_dict()), {}
+    for name, space in surrogate.spaces.items():
+        spaces[name], arrays = space.to_state()
+        tensors |= {f"spaces.{name}.{key}": torch.from_numpy(array.copy()) for key, array in arrays.items()}
+    manifest = {"kind": surrogate.kind, "notes": notes or {}, "settings": surrogate.settings(), "spaces": spaces}
+    save_folder(folder, manifest, tensors)
+
+
+def load_surrogate(folder: str | Path) -> Surrogate:
+    manifest, tensors = load_folder(folder)
+    with _reading(folder), torch.random.fork_rng(devices=[]):
+        spaces = {}
+        for name, description in manifest["spaces"].items():
+            prefix = f"spaces.{name}."
+            keys = [key for key in tensors if key.startswith(prefix)]
+            spaces[name] = Space.from_state(
+                description, {key.removeprefix(prefix): tensors.pop(key).numpy() for key in keys}
+            )
+        module, kind = _KINDS[manifest["kind"]]
+        surrogate = getattr(importlib.import_module(f"fnc_lightning.surrogates.{module}"), kind)(
+            spaces, **manifest["settings"]
+        )
+        surrogate.load_state_dict(tensors)
+    return surrogate.eval().requires_grad_(False)
+
+
+def _weights(folder: Path, digest: str) -> Path:
+    return folder / f"weights-{int(digest[:12], 16):012x}.safetensors"
+
+
+@contextmanager
+def _reading(path: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read {error.filename or path}: {error.strerror}.") from error
+    except (ValueError, KeyError, TypeError, AttributeError, RuntimeError) as error:
+        reason = f"{type(error).__name__}: {str(error).splitlines()[0]}"
+        raise InputError(f"{path} is damaged, or not a model of this program ({reason}).") from error

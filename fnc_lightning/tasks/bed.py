@@ -1,0 +1,130 @@
+"""Bayesian experimental design as a LightningModule: one placement trial in each test step."""
+
+import time
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from pytorch_lightning import LightningModule
+
+from fnc_lightning.data.atomic import write_json
+from fnc_lightning.data.ensemble import SOLUTION
+from fnc_lightning.data.noise import resolve_noise
+from fnc_lightning.data.readings import Readings, Sites
+from fnc_lightning.design.constraints import Constraints
+from fnc_lightning.design.contrastive import Contrastive
+from fnc_lightning.design.planner import Planner, resolve_goal
+from fnc_lightning.design.trial import Experiment
+from fnc_lightning.errors import InputError
+from fnc_lightning.inference.langevin import LangevinSampler
+from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.surrogates.storage import load_surrogate, read_manifest
+from fnc_lightning.tasks.batches import Batch
+from fnc_lightning.tasks.metrics import TrialScores
+
+__all__ = ["SCORES", "BEDModule"]
+
+SCORES = "scores.json"
+
+
+class BEDModule(LightningModule):
+    """Places sensors with a trained surrogate, reads them from a test case, and scores the posterior.
+
+    Args:
+        model: A trained surrogate's folder.
+        design: How sensors are placed. With ``none``, not even the given ones are read.
+        sensors: How many; by default the problem's number.
+        noise: Their standard deviation; by default the problem's.
+        goal: What they are placed for; by default the parameter, where there is one.
+        round_size: How many an adaptive design places between readings.
+        contrastive: One of the paper's bounds, in place of the default objective.
+        langevin: The paper's sampler, in place of the default.
+        chains: Of the default sampler.
+        curve: Also score the posterior after every sensor.
+    """
+
+    def __init__(
+        self,
+        model: str,
+        design: Literal["batch", "adaptive", "qmc", "random", "none"] = "batch",
+        sensors: int | None = None,
+        noise: float | None = None,
+        goal: Literal["parameter", "solution", "joint"] | None = None,
+        round_size: int = 1,
+        contrastive: Contrastive | None = None,
+        langevin: LangevinSampler | None = None,
+        chains: int = 256,
+        curve: bool = False,
+    ) -> None:
+        super().__init__()
+        self.folder, self.design, self.sensors, self.noise, self.goal = model, design, sensors, noise, goal
+        self.round_size, self.contrastive, self.curve = round_size, contrastive, curve
+        self.sampler = langevin or TemperedSampler(chains)
+        self.key = ""
+
+    def inputs(self, root: Path) -> list[Any]:
+        return [read_manifest(self.folder)["sha256"]]
+
+    def setup(self, stage: str) -> None:
+        if stage != "test":
+            raise InputError("Placement trials have nothing to train or predict. Run them with `fnc test`.")
+        data: Any = self.trainer.datamodule  # type: ignore[attr-defined]
+        problem = getattr(data, "problem", None)
+        if problem is None and None in (self.sensors, self.noise):
+            raise InputError("Trials on a file need --model.sensors and --model.noise.")
+        self.surrogate = load_surrogate(self.folder)
+        space = self.surrogate.spaces[SOLUTION]
+        noise = problem.noise if problem and self.noise is None else self.noise
+        given = Sites.from_arrays(space, problem.given, noise) if problem and self.design != "none" else None
+        planner = Planner(
+            self.surrogate,
+            resolve_noise(noise, space, 1)[0],
+            Readings.empty(space),
+            resolve_goal(self.surrogate, self.goal),
+            Constraints(existing=given),
+            self.contrastive,
+            self.sampler,
+            data.seed,
+        )
+        sensors = problem.sensors if problem and self.sensors is None else self.sensors
+        self.experiment = Experiment(planner, data.cases, self.design, sensors, self.round_size)
+        counts = range(sensors + 1 if self.curve else 1)
+        self.scores = torch.nn.ModuleList(
+            TrialScores(self.surrogate.spaces, len(self.experiment.cases)) for _ in counts
+        )
+
+    def on_test_start(self) -> None:
+        self._started = time.perf_counter()
+
+    def test_step(self, batch: Batch, batch_index: int) -> None:
+        if not len(batch.index):
+            for scores in self.scores:
+                scores.update(None, self.experiment.cases, 0)
+            return
+        case, experiment = int(batch.index[0]), self.experiment
+        # Samplers and placement differentiate, which inference mode forbids.
+        with torch.inference_mode(False), torch.no_grad():
+            readings = experiment.readings(case)
+            for missing, scores in enumerate(self.scores):
+                posterior = experiment.posterior(case, readings.first(len(readings) - missing))
+                scores.update(posterior, experiment.cases, case)
+
+    def on_test_epoch_end(self) -> None:
+        curve = [scores.compute() for scores in self.scores][::-1]
+        result = curve[-1]
+        for group in {"parameter", "solution"} & set(result):
+            self.log(f"test/{group}/unexplained_variance", result[group]["unexplained_variance"])
+        for name, scores in result["variables"].items():
+            self.log_dict(
+                {f"test/{name}/{key}": scores[key] for key in ("coverage", "crps") if scores[key] is not None}
+            )
+        if self.trainer.is_global_zero:
+            about = {
+                "format_version": 1,
+                "key": self.key,
+                "design": self.design,
+                "seconds": time.perf_counter() - self._started,
+            }
+            write_json(
+                Path(self.trainer.default_root_dir) / SCORES, about | result | ({"curve": curve} if self.curve else {})
+            )

@@ -1,0 +1,206 @@
+"""DataModules for a user's files, and the base of those for problems with a simulator."""
+
+import hashlib
+import json
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningDataModule
+from torch.utils.data import DataLoader
+
+from fnc_lightning.data.cases import Cases, SimulatedCases
+from fnc_lightning.data.ensemble import SOLUTION, Ensemble
+from fnc_lightning.data.identity import code_fingerprint
+from fnc_lightning.data.problem import Problem
+from fnc_lightning.data.runs import read_runs
+from fnc_lightning.data.simulate import simulate_problem
+from fnc_lightning.errors import InputError
+from fnc_lightning.tasks.batches import Batches, RunDataset
+
+__all__ = ["EnsembleDataModule", "FileDataModule", "SimulatedDataModule", "digest"]
+
+_MOST_HELD_OUT = 500
+_POINTS_IN_A_BATCH = 4096
+
+
+def digest(*parts: Any) -> str:
+    """A short name for some JSON."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:12]
+
+
+class EnsembleDataModule(LightningDataModule):
+    """Runs, split into training and held-out ones.
+
+    Args:
+        batch_size: Runs in a step, over all ranks together. By default 16, or more where runs have few points.
+        steps_per_epoch: Steps between validations and checkpoints. With None, an epoch is one pass over the runs.
+        share: Of the training runs to use.
+        test_cases: At most this many are tested on.
+        seed: Of the split, the batches and any simulation.
+
+    Attributes:
+        path: Of the runs.
+        request: Which of their variables are what, as arguments of `read_runs`.
+    """
+
+    path: Any
+    request: dict[str, Any]
+
+    def __init__(
+        self,
+        batch_size: int | None = None,
+        steps_per_epoch: int | None = 100,
+        share: float = 1.0,
+        test_cases: int = 100,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if (
+            not 0 < share <= 1
+            or min(test_cases, *(each for each in (batch_size, steps_per_epoch, 1) if each is not None)) < 1
+        ):
+            raise InputError("data: share must be in (0, 1], and batch_size, steps_per_epoch and test_cases 1 or more.")
+        self.batch_size, self.steps_per_epoch, self.share = batch_size, steps_per_epoch, share
+        self.test_cases, self.seed = test_cases, seed
+        self.prepare_data_per_node = False
+
+    @cached_property
+    def ensemble(self) -> Ensemble:
+        return read_runs(self.path, **self.request)
+
+    @cached_property
+    def identity(self) -> str:
+        """Changes whenever the runs or their split do."""
+        return digest(self.ensemble.fingerprint(), self.seed)
+
+    def adopt(self, other: "EnsembleDataModule") -> None:
+        """Take the runs from a DataModule that has read the same ones."""
+        self.ensemble, self.identity = other.ensemble, other.identity
+
+    @cached_property
+    def held_out(self) -> np.ndarray:
+        """A tenth of the runs, for every choice that training makes."""
+        runs = len(self.ensemble)
+        if runs < 4:
+            raise InputError(f"{self.ensemble.source} has {runs} usable runs, and a network needs at least 4.")
+        count = min(max(runs // 10, min(runs // 5, 20), 1), _MOST_HELD_OUT)
+        return np.sort(np.random.default_rng([self.seed, 4]).permutation(runs)[:count])
+
+    @cached_property
+    def training(self) -> np.ndarray:
+        rest = np.setdiff1d(np.arange(len(self.ensemble)), self.held_out)
+        return np.sort(np.random.default_rng([self.seed, 5]).permutation(rest)[: math.ceil(self.share * len(rest))])
+
+    @cached_property
+    def cases(self) -> Cases:
+        """What is tested on: here the held-out runs."""
+        return Cases(self.ensemble.select(self.held_out[: self.test_cases]))
+
+    def train_dataloader(self) -> DataLoader:
+        return self._loader(self.training, self.steps_per_epoch or math.ceil(len(self.training) / self._batch_size))
+
+    def val_dataloader(self) -> DataLoader:
+        return self._loader(self.held_out)
+
+    def test_dataloader(self) -> DataLoader:
+        """One case a step on each rank."""
+        return self._loader(np.arange(len(self.cases)), runs=self.cases.runs)
+
+    def predict_dataloader(self) -> DataLoader:
+        return self._loader(np.arange(len(self.ensemble)))
+
+    def _loader(self, indices: np.ndarray, steps: int | None = None, runs: Ensemble | None = None) -> DataLoader:
+        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        size = 1 if runs else self._batch_size * (1 if steps else 2 * ranks)
+        batches = Batches(indices, size, rank, ranks, steps, self.seed)
+        return DataLoader(RunDataset(runs or self.ensemble), batch_size=None, sampler=batches, collate_fn=_unchanged)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """Tasks move the field that they read."""
+        return batch
+
+    @property
+    def _batch_size(self) -> int:
+        return self.batch_size or int(
+            np.clip(_POINTS_IN_A_BATCH // self.ensemble.fields[SOLUTION].values.shape[1], 16, 96)
+        )
+
+
+class FileDataModule(EnsembleDataModule):
+    """Runs from a user's files.
+
+    Args:
+        path: A file, a pattern, or several.
+        solution: The variables that sensors read.
+        parameter: The hidden variables.
+        run_dim: The dimension that counts runs, if not the first.
+        coordinates: Variables that hold the points' positions.
+        periodic: Axes that wrap around, as NAME or NAME=PERIOD.
+        series_dim: A dimension all along which each sensor reads.
+    """
+
+    def __init__(
+        self,
+        path: str | list[str],
+        solution: str | list[str],
+        parameter: str | list[str] | None = None,
+        run_dim: str | None = None,
+        coordinates: list[str] | None = None,
+        periodic: list[str] | None = None,
+        series_dim: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.path = path
+        names: dict[str, Sequence[str] | None] = {
+            "parameter": parameter,
+            "coordinates": coordinates,
+            "periodic": periodic,
+        }
+        self.request = {key: value or () for key, value in names.items()}
+        self.request |= {"solution": solution, "run_dim": run_dim, "series_dim": series_dim}
+
+
+class SimulatedDataModule(EnsembleDataModule):
+    """Runs of a problem, simulated once and kept. A subclass sets ``problem``.
+
+    Args:
+        count: Of runs.
+        folder: Where they are kept.
+    """
+
+    problem: Problem
+
+    def __init__(self, count: int = 10_000, folder: str = "lightning_logs/runs", **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.count, self.folder = count, Path(folder)
+
+    @cached_property
+    def path(self) -> Path:
+        key = digest(code_fingerprint(self.problem), repr(sorted(vars(self.problem).items())), self.count, self.seed)
+        return self.folder / f"runs-{key}.nc"
+
+    @cached_property
+    def identity(self) -> str:
+        return self.path.stem
+
+    def prepare_data(self) -> None:
+        simulate_problem(self.problem, self.count, self.seed, self.path)
+
+    @property
+    def request(self) -> dict[str, Any]:  # type: ignore[override]
+        return self.problem.variables()
+
+    @cached_property
+    def cases(self) -> Cases:
+        """Fresh runs."""
+        return SimulatedCases(self.problem, self.test_cases, self.seed)
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch

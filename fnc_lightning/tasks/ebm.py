@@ -1,0 +1,195 @@
+"""Learn the joint distribution of all fields' codes, which completes the coupling."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torchmetrics import MeanMetric
+
+from fnc_lightning.data.ensemble import SOLUTION
+from fnc_lightning.errors import InputError
+from fnc_lightning.networks.mixture import GaussianMixture
+from fnc_lightning.surrogates.coupling import Coupling
+from fnc_lightning.surrogates.encoder import Encoder
+from fnc_lightning.surrogates.scaling import Scaling
+from fnc_lightning.surrogates.storage import MANIFEST, load_surrogate, read_manifest, save_surrogate
+from fnc_lightning.tasks import losses
+from fnc_lightning.tasks.batches import Batch
+from fnc_lightning.tasks.expectation_maximisation import fit_mixture
+from fnc_lightning.tasks.inr import load_encoder
+from fnc_lightning.tasks.shear import fit_code_map
+from fnc_lightning.tasks.task import RESULT, Task, made_with, one_cycle
+
+__all__ = ["EBMModule"]
+
+_NORMALISING_DRAWS = 8192
+_LANGEVIN_STEPS = 10
+
+
+class EBMModule(Task):
+    """A joint energy-based model over the codes that the INR stages left in neighbouring folders.
+
+    Args:
+        energy: A Gaussian ``mixture`` with a learned correction, or the paper's ``gated`` network.
+        objective: What trains the network.
+        perturbation: The variance t of the objective's noise. By default, it is chosen on held-out runs.
+        negatives: M, for energy discrepancy.
+        stabiliser: w, for energy discrepancy.
+        most_components: Of the mixture; held-out runs choose how many.
+        whiten: Decorrelate the codes, and not only standardise each entry.
+        shear_steps: For the network that predicts the hidden codes from the solution's; 0 for none.
+        residual: Model what the INRs miss, in the likelihood and in the predicted spread.
+        learning_rate: Adam's.
+        decay: The factor by which that falls in an epoch. By default it follows a cosine.
+        patience: Epochs without improvement on held-out runs after which to stop.
+    """
+
+    def __init__(
+        self,
+        energy: Literal["mixture", "gated"] = "mixture",
+        objective: Literal["energy_discrepancy", "contrastive_divergence", "score_matching"] = "energy_discrepancy",
+        perturbation: float | None = None,
+        negatives: int = 4,
+        stabiliser: float = 1.0,
+        most_components: int = 128,
+        whiten: bool = True,
+        shear_steps: int = 3000,
+        residual: bool = True,
+        learning_rate: float = 1e-3,
+        decay: float | None = None,
+        patience: int | None = 3,
+    ) -> None:
+        super().__init__(patience)
+        self.energy, self.objective, self.perturbation = energy, objective, perturbation
+        self.negatives, self.stabiliser, self.most_components = negatives, stabiliser, most_components
+        self.whiten, self.shear_steps, self.residual = whiten, shear_steps, residual
+        self.learning_rate, self.decay = learning_rate, decay
+        self.held_out_loss = MeanMetric()
+
+    def inputs(self, root: Path) -> list[Any]:
+        return [read_manifest(path.parent)["sha256"] for path in sorted(root.parent.glob(f"inr_*/{RESULT}/{MANIFEST}"))]
+
+    def prepare_data(self) -> None:
+        """Fit all that needs no training loop, on rank zero alone: the code map, the mixture and the residual."""
+        if self.key and made_with(self.root / "start") == self.key:
+            return
+        torch.manual_seed(self.runs.seed)
+        runs, training, held_out = self.runs.ensemble, self.runs.training, self.runs.held_out
+        encoders, codes = self._encoded()
+        code_map = fit_code_map(
+            codes[training], codes[held_out], encoders[SOLUTION].size, self.whiten, self.shear_steps
+        )
+        latents = code_map(codes)
+        size, read = latents.shape[1], len(code_map.slope)
+        base = GaussianMixture.standard(size)
+        energy: dict[str, Any] = {"kind": "gated", "size": size, "split": read if read < size else size // 2}
+        if self.energy == "mixture":
+            base = fit_mixture(latents[training], latents[held_out], self.most_components)
+            energy = {"kind": "mixture", "size": size, "components": len(base)}
+
+        coupling = Coupling(
+            runs.spaces, {name: each.settings() for name, each in encoders.items()}, code_map.settings(), energy
+        )
+        coupling.code_map, coupling.prior.base = code_map, base
+        for name, encoder in encoders.items():
+            coupling.set_encoder(name, encoder)
+        if self.residual:
+            coupling.fit_residual(runs, training, latents)
+        save_surrogate(coupling, self.root / "start", {"key": self.key})
+
+    def setup(self, stage: str) -> None:
+        if hasattr(self, "coupling"):
+            return
+        self.coupling = load_surrogate(self.root / "start")
+        self.coupling.train().prior.requires_grad_()
+        self.latents = self.coupling.code_map(self._encoded()[1])
+        self.variance = self.perturbation or self._choose_perturbation()
+
+    def configure_optimizers(self) -> Any:
+        optimiser = torch.optim.Adam(self.coupling.prior.parameters(), self.learning_rate, fused=True)
+        if self.decay:
+            return [optimiser], [torch.optim.lr_scheduler.ExponentialLR(optimiser, self.decay)]
+        schedule = one_cycle(optimiser, int(self.trainer.estimated_stepping_batches))
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_train_start(self) -> None:
+        if self.energy == "mixture" and self.global_step == 0:
+            self.remember(float(self._log_loss()), -1)  # The correction must beat the mixture alone.
+
+    def loss(self, batch: Batch, generator: torch.Generator) -> Tensor:
+        return self._losses(batch, generator).mean()
+
+    def validation_step(self, batch: Batch, batch_index: int) -> None:
+        if len(batch.index):
+            self.held_out_loss.update(self._losses(batch, torch.Generator().manual_seed(batch_index)))
+        else:
+            self.held_out_loss.update(0.0, weight=0.0)
+
+    def held_out_score(self) -> Tensor:
+        loss = self.held_out_loss.compute()
+        self.held_out_loss.reset()
+        self.log("test/loss" if self.trainer.testing else "val/loss", loss)
+        return self._log_loss() if self.energy == "mixture" and not self.trainer.testing else loss
+
+    def predict_step(self, batch: Batch, batch_index: int) -> Tensor:
+        """The runs' energies."""
+        return self.coupling.prior(self._latents(batch))
+
+    def export(self, folder: Path, notes: dict[str, Any]) -> None:
+        if self.trainer.is_global_zero:
+            save_surrogate(self.coupling, folder, notes | {"perturbation": self.variance})
+
+    def _latents(self, batch: Batch) -> Tensor:
+        if batch.ensemble is self.runs.ensemble:
+            return self.latents[batch.index].to(self.device)
+        return self.coupling.encode(batch.ensemble.select(batch.index))
+
+    def _losses(self, batch: Batch, generator: torch.Generator) -> Tensor:
+        latents, ranks = self._latents(batch), self.trainer.world_size
+        draws = {"energy_discrepancy": self.negatives + 1, "contrastive_divergence": _LANGEVIN_STEPS}.get(
+            self.objective, 1
+        )
+        # Drawn for the whole batch and dealt out like it, so that the number of ranks does not matter.
+        noise = torch.randn(len(latents) * ranks, draws, latents.shape[1], generator=generator)
+        noise = noise[self.global_rank :: ranks].to(self.device)
+        extra = (self.stabiliser,) if self.objective == "energy_discrepancy" else ()
+        return getattr(losses, self.objective)(self.coupling.prior, latents, noise, self.variance, *extra)
+
+    @torch.no_grad()
+    def _log_loss(self) -> Tensor:
+        """The held-out negative log-likelihood, normalised by importance sampling from the mixture."""
+        prior = self.coupling.prior
+        draws = prior.base.sample(_NORMALISING_DRAWS, torch.Generator(self.device).manual_seed(0))
+        return (
+            prior(self.latents[self.runs.held_out].to(self.device)).mean()
+            + (-prior.correction(draws)).exp().mean().log()
+        )
+
+    @torch.no_grad()
+    def _choose_perturbation(self) -> float:
+        """The largest variance at which the mixture still mistakes some perturbed held-out runs for real ones."""
+        latents, base = self.latents[self.runs.held_out], self.coupling.prior.base
+        noise = torch.randn(latents.shape, generator=torch.Generator().manual_seed(0))
+        for variance in (0.5**power for power in range(20)):
+            if (base.log_prob(latents) - base.log_prob(latents + (2 * variance) ** 0.5 * noise)).median() < 3:
+                break
+        return variance
+
+    def _encoded(self) -> tuple[dict[str, Encoder], Tensor]:
+        """Every field's encoder, and the runs' joint codes."""
+        encoders, codes = {}, []
+        for name, field in self.runs.ensemble.fields.items():
+            if field.space.domain.dims:
+                folder = self.root.parent / f"inr_{name}" / RESULT
+                if made_with(folder) is None or read_manifest(folder)["notes"]["runs"] != self.runs.identity:
+                    raise InputError(
+                        f"{folder} holds no INR of these runs. Fit inr_{name}.yaml first, with the same data settings."
+                    )
+                encoders[name], own = load_encoder(folder, field.space)
+            else:
+                encoders[name] = Encoder(field.space)
+                encoders[name].scaling = Scaling.fit(field, self.runs.training)
+                own = encoders[name].encode(*encoders[name].scaling.scaled(field))
+            codes.append(own)
+        return encoders, torch.cat(codes, 1)

@@ -1,0 +1,162 @@
+"""Meta-learn one field's implicit neural representation, then encode every run."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchmetrics import MeanMetric
+
+from fnc_lightning.data.ensemble import SOLUTION, Field
+from fnc_lightning.data.space import Space
+from fnc_lightning.errors import InputError
+from fnc_lightning.surrogates.encoder import Encoder
+from fnc_lightning.surrogates.scaling import Scaling, affordable_runs
+from fnc_lightning.surrogates.storage import load_folder, save_folder
+from fnc_lightning.tasks.batches import Batch, Batches
+from fnc_lightning.tasks.metrics import UnexplainedVariance
+from fnc_lightning.tasks.pilots import choose, inr_optimiser, pilot_error, reconstruction_loss
+from fnc_lightning.tasks.task import Task, made_with, one_cycle
+
+__all__ = ["INRModule", "load_encoder"]
+
+_SCORED_POINTS = 4096
+
+
+def load_encoder(folder: Path, space: Space) -> tuple[Encoder, Tensor | None]:
+    """What an `INRModule` saved: its encoder and, once it is trained, every run's code."""
+    manifest, tensors = load_folder(folder)
+    encoder, codes = Encoder(space, **manifest["settings"]), tensors.pop("codes", None)
+    encoder.load_state_dict(tensors)
+    return encoder, codes
+
+
+class INRModule(Task):
+    """A shift-modulated SIREN, trained through the gradient steps that find each run's code.
+
+    Args:
+        field: ``solution``, ``parameter``, or ``parameter_2`` and so on where parameters have different points.
+        latent_size: Of a code. By default, short pilot trainings choose it.
+        bandwidth: How fine the first layer's features start out. By default, the pilots choose it.
+        width: Units in a layer.
+        depth: Number of sine layers.
+        frequency: The SIREN's omega_0.
+        inner_steps: Gradient steps that find a code.
+        inner_rate: Their rate.
+        learn_rates: Whether training adapts that rate.
+        centre: Fit deviations from the mean field, and not the values themselves in [0, 1].
+        learning_rate: Of the outer steps.
+        decay: Whether that rate warms up and then decays along a cosine.
+        points: At most this many of a run's points are used in a step.
+        pilot_steps: In each pilot.
+        patience: Epochs without improvement on held-out runs after which to stop.
+    """
+
+    def __init__(
+        self,
+        field: str = SOLUTION,
+        latent_size: int | None = None,
+        bandwidth: float | None = None,
+        width: int = 64,
+        depth: int = 3,
+        frequency: float = 10.0,
+        inner_steps: int = 3,
+        inner_rate: float = 1e-2,
+        learn_rates: bool = True,
+        centre: bool = True,
+        learning_rate: float = 3e-3,
+        decay: bool = True,
+        points: int = 256,
+        pilot_steps: int = 120,
+        patience: int | None = 8,
+    ) -> None:
+        super().__init__(patience)
+        self.field, self.latent_size, self.bandwidth, self.centre = field, latent_size, bandwidth, centre
+        self.learning_rate, self.decay, self.points, self.pilot_steps = learning_rate, decay, points, pilot_steps
+        self._siren = {"width": width, "depth": depth, "frequency": frequency}
+        self._siren |= {"inner_steps": inner_steps, "inner_rate": inner_rate, "learn_rates": learn_rates}
+        self.unexplained, self.relative_error = UnexplainedVariance(), MeanMetric(nan_strategy="ignore")
+
+    def prepare_data(self) -> None:
+        """Fit the scaling and run the pilots, on rank zero alone."""
+        if self.key and made_with(self.root / "start") == self.key:
+            return
+        field = self._field()
+        scaling = Scaling.fit(field, self.runs.training).to(self.trainer.strategy.root_device)
+        held_out = field.select(self.runs.held_out[:64])
+
+        def error(size: int, bandwidth: float) -> float:
+            batches = Batches(
+                self.runs.training, 16 * max(1, min(4, 256 // field.values.shape[1])), 0, 1, self.pilot_steps
+            )
+            encoder = self._untrained(scaling, size, bandwidth)
+            return pilot_error(encoder, map(field.select, batches), self.pilot_steps, held_out, self.learning_rate)
+
+        known = float(np.isfinite(held_out.values).sum((1, 2)).mean())
+        cells = float(scaling.interpolator.cells.max())
+        encoder = self._untrained(
+            scaling, *choose(error, len(self.runs.training), known, cells, self.latent_size, self.bandwidth)
+        )
+        save_folder(
+            self.root / "start", {"notes": {"key": self.key}, "settings": encoder.settings()}, encoder.state_dict()
+        )
+
+    def setup(self, stage: str) -> None:
+        if not hasattr(self, "encoder"):
+            self.encoder, _ = load_encoder(self.root / "start", self._field().space)
+
+    def configure_optimizers(self) -> Any:
+        optimiser = inr_optimiser(self.encoder, self.learning_rate)
+        if not self.decay:
+            return optimiser
+        schedule = one_cycle(optimiser, int(self.trainer.estimated_stepping_batches))
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def loss(self, batch: Batch, generator: torch.Generator) -> Tensor:
+        return reconstruction_loss(self.encoder, batch.field(self.field), self.points, generator)
+
+    def validation_step(self, batch: Batch, batch_index: int) -> None:
+        field, scaling = batch.field(self.field), self.encoder.scaling
+        some = np.sort(np.random.default_rng(0).permutation(field.values.shape[1])[:_SCORED_POINTS])
+        points, values = scaling.scaled(field, some)
+        fitted = self.encoder.decode(self.encoder.encode(points, values), points)
+        self.unexplained.update(fitted, values)
+        norms = torch.as_tensor(field.values[:, some], device=self.device).double().square().nansum((1, 2))
+        errors = ((fitted - values) * scaling.scale).square().nansum((1, 2))
+        self.relative_error.update((errors / norms).nan_to_num(posinf=torch.nan).float())
+
+    def held_out_score(self) -> Tensor:
+        score, relative = self.unexplained.compute(), self.relative_error.compute()
+        self.unexplained.reset()
+        self.relative_error.reset()
+        stage = "test" if self.trainer.testing else "val"
+        self.log_dict({f"{stage}/unexplained_variance": score.float(), f"{stage}/relative_error": relative})
+        return score
+
+    def predict_step(self, batch: Batch, batch_index: int) -> Tensor:
+        """The runs' codes."""
+        return self.encoder.encode(*self.encoder.scaling.scaled(batch.field(self.field)))
+
+    def export(self, folder: Path, notes: dict[str, Any]) -> None:
+        codes = self.predict_all(self.runs.predict_dataloader())
+        if self.trainer.is_global_zero:
+            manifest = {"notes": notes | {"runs": self.runs.identity}, "settings": self.encoder.settings()}
+            save_folder(folder, manifest, self.encoder.state_dict() | {"codes": codes})
+
+    def _field(self) -> Field:
+        fields = {name: field for name, field in self.runs.ensemble.fields.items() if field.space.domain.dims}
+        if self.field not in fields:
+            raise InputError(f"{self.runs.ensemble.source} has no function {self.field!r}; it has {', '.join(fields)}.")
+        return fields[self.field]
+
+    def _untrained(self, scaling: Scaling, size: int, bandwidth: float) -> Encoder:
+        torch.manual_seed(self.runs.seed)
+        encoder = Encoder(scaling.space, {"latent_size": size, "bandwidth": bandwidth, **self._siren}, self.centre)
+        encoder.scaling = scaling
+        if not self.centre:
+            field = self._field()
+            values = field.values[affordable_runs(self.runs.training, field)]
+            encoder.low = torch.from_numpy(np.nanmin(values, (0, 1))).double()
+            encoder.span = (torch.from_numpy(np.nanmax(values, (0, 1))) - encoder.low).clamp(min=1e-30)
+        return encoder.to(scaling.mean.device)

@@ -1,0 +1,51 @@
+"""Three ways to train an energy without its normalising constant. Each gives one loss for each latent."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from fnc_lightning.networks.energies import Energy
+
+__all__ = ["contrastive_divergence", "energy_discrepancy", "score_matching"]
+
+
+def energy_discrepancy(energy: Energy, latents: Tensor, noise: Tensor, variance: float, stabiliser: float) -> Tensor:
+    """log(w / M + mean_j exp(E(z) - E(z + sqrt(t) xi + sqrt(t) xi_j))), after Schröder et al. (2023).
+
+    Args:
+        latents: ``(N, size)``.
+        noise: Standard normal, ``(N, M + 1, size)``. Its first entry is shared by an item's M negatives.
+        variance: t.
+        stabiliser: w.
+    """
+    negatives = latents[:, None] + variance**0.5 * (noise[:, :1] + noise[:, 1:])
+    gaps = energy(latents)[:, None] - energy(negatives.flatten(0, 1)).view(negatives.shape[:2])
+    floor = torch.full_like(gaps[:, :1], stabiliser).log()
+    return torch.cat([gaps, floor], 1).logsumexp(1) - math.log(gaps.shape[1])
+
+
+def contrastive_divergence(energy: Energy, latents: Tensor, noise: Tensor, variance: float) -> Tensor:
+    """The energy of the data less that of a short Langevin chain from it, which diffuses by ``variance`` in all.
+
+    Args:
+        noise: Standard normal, ``(N, steps, size)``.
+    """
+    step, moved = variance / noise.shape[1], latents
+    for kick in noise.unbind(1):
+        moved = moved - step / 2 * _gradient(energy, moved, False) + step**0.5 * kick
+    return energy(latents) - energy(moved)
+
+
+def score_matching(energy: Energy, latents: Tensor, noise: Tensor, variance: float) -> Tensor:
+    """Denoising score matching (Vincent, 2011), with noise of this variance; ``noise`` is ``(N, draws, size)``."""
+    noisy = (latents[:, None] + variance**0.5 * noise).flatten(0, 1)
+    gradient = _gradient(energy, noisy, torch.is_grad_enabled()).view_as(noise)
+    return (variance**0.5 * gradient - noise).square().mean((1, 2))
+
+
+def _gradient(energy: Energy, latents: Tensor, differentiable: bool) -> Tensor:
+    # Validation runs in inference mode, where autograd is off for good unless it is left.
+    with torch.inference_mode(False), torch.enable_grad():
+        latents = latents.detach().clone().requires_grad_()
+        return torch.autograd.grad(energy(latents).sum(), latents, create_graph=differentiable)[0]

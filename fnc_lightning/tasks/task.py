@@ -1,0 +1,149 @@
+"""What all trained LightningModules share."""
+
+import copy
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, distributed
+
+from fnc_lightning.errors import InputError
+from fnc_lightning.surrogates.storage import MANIFEST, read_manifest
+from fnc_lightning.tasks.batches import Batch
+from fnc_lightning.tasks.datamodules import EnsembleDataModule
+
+__all__ = ["RESULT", "Task", "gather", "in_order", "made_with", "one_cycle"]
+
+RESULT = "result"
+
+
+def made_with(folder: Path) -> str | None:
+    """The key of the training that a folder came from, if it holds a result."""
+    return read_manifest(folder).get("notes", {}).get("key") if (folder / MANIFEST).is_file() else None
+
+
+def gather(items: list[Any]) -> list[Any]:
+    """All ranks' items, on every rank."""
+    if not distributed.is_initialized():
+        return items
+    lists: list[Any] = [None] * distributed.get_world_size()
+    distributed.all_gather_object(lists, items)
+    return [item for each in lists for item in each]
+
+
+def one_cycle(optimiser: torch.optim.Optimizer, steps: int) -> torch.optim.lr_scheduler.LambdaLR:
+    """A short warm-up, then a cosine decay to zero."""
+
+    def factor(step: int) -> float:
+        return min((step + 1) / (0.04 * steps + 1), 1) * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+
+    return torch.optim.lr_scheduler.LambdaLR(optimiser, factor)
+
+
+class Task(LightningModule, ABC):
+    """Keeps the weights that did best on held-out runs, stops when they stop improving, and exports its result.
+
+    Args:
+        patience: Epochs without improvement after which to stop. With None, all epochs run and the last is kept.
+
+    Attributes:
+        key: Names this training's settings and inputs, so that nothing left by another is reused.
+    """
+
+    def __init__(self, patience: int | None = 8) -> None:
+        super().__init__()
+        self.patience, self.key = patience, ""
+        self._best: dict[str, Any] = {"score": math.inf, "epoch": -1, "weights": None}
+
+    @property
+    def runs(self) -> EnsembleDataModule:
+        return self.trainer.datamodule  # type: ignore[attr-defined]
+
+    @property
+    def root(self) -> Path:
+        return Path(self.trainer.default_root_dir)
+
+    def inputs(self, root: Path) -> list[Any]:
+        """What identifies earlier stages' results that this one builds on."""
+        return []
+
+    @abstractmethod
+    def loss(self, batch: Batch, generator: torch.Generator) -> Tensor: ...
+
+    @abstractmethod
+    def held_out_score(self) -> Tensor:
+        """At the end of validation, over all ranks; lower is better."""
+
+    @abstractmethod
+    def export(self, folder: Path, notes: dict[str, Any]) -> None:
+        """Called on every rank; rank zero writes."""
+
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+        # Seeded by the step, so that a resumed training continues exactly as it would have.
+        loss = self.loss(batch, torch.Generator().manual_seed(self.runs.seed * 1_000_003 + self.global_step))
+        if self.device.type != "meta" and not loss.isfinite():
+            raise InputError(
+                f"Training in {self.root} diverged: the loss is {loss.item()} at step {self.global_step}. "
+                "Lower the learning rate, or look for extreme values in the runs."
+            )
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.index))
+        return loss
+
+    def on_validation_epoch_end(self) -> None:
+        score = self.held_out_score()
+        self.log("val/score", score.float(), prog_bar=True)
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self.remember(float(score), self.current_epoch)
+            self.trainer.should_stop |= self._out_of_patience(self.current_epoch)
+
+    def test_step(self, batch: Batch, batch_index: int) -> None:
+        self.validation_step(batch, batch_index)
+
+    def on_test_epoch_end(self) -> None:
+        self.log("test/score", self.held_out_score().float())
+
+    def remember(self, score: float, epoch: int) -> None:
+        if score < self._best["score"] or self.patience is None:
+            weights = {
+                name: each.detach().cpu().clone() for name, each in self.named_parameters() if each.requires_grad
+            }
+            self._best = {"score": score, "epoch": epoch, "weights": weights}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["best"] = self._best
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._best = copy.deepcopy(checkpoint["best"])
+        if self.trainer.state.fn == "fit":
+            self.trainer.should_stop |= self._out_of_patience(checkpoint["epoch"])
+        else:
+            checkpoint["state_dict"] |= self._best["weights"] or {}
+
+    def on_fit_end(self) -> None:
+        self.load_state_dict(self._best["weights"] or {}, strict=False)
+        folder = self.root / RESULT
+        if self.trainer.is_global_zero and made_with(folder) not in (None, self.key):
+            spare = next(path for count in itertools.count(1) if not (path := self.root / f"{RESULT}.{count}").exists())
+            folder.rename(spare)
+            self.print(f"An earlier result with other settings was moved to {spare}.")
+        with torch.no_grad():
+            self.to(self.trainer.strategy.root_device).export(folder, {"key": self.key, "score": self._best["score"]})
+        self.trainer.strategy.barrier()
+
+    def predict_all(self, batches: Iterable[Batch]) -> Tensor:
+        """`predict_step` over every rank's batches, in the runs' order."""
+        return in_order([(batch.index, self.predict_step(batch, 0).cpu()) for batch in batches])
+
+    def _out_of_patience(self, epoch: int) -> bool:
+        return self.patience is not None and epoch - self._best["epoch"] >= self.patience
+
+
+def in_order(pieces: list[tuple[Any, Tensor]]) -> Tensor:
+    """Join every rank's pairs of run indices and rows."""
+    indices, rows = zip(*gather(pieces))
+    return torch.cat(rows)[torch.cat([torch.as_tensor(each) for each in indices]).argsort()]
