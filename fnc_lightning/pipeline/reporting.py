@@ -1,0 +1,193 @@
+"""From a model and a layout to the HTML report."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from fnc_lightning.data.atomic import write_text
+from fnc_lightning.data.cases import Cases
+from fnc_lightning.data.ensemble import SOLUTION, Ensemble, Field
+from fnc_lightning.data.noise import Noise
+from fnc_lightning.data.quantities import Quantity
+from fnc_lightning.data.readings import Readings, Sites
+from fnc_lightning.data.sensor_files import read_readings
+from fnc_lightning.data.space import Space
+from fnc_lightning.design.layout import Layout
+from fnc_lightning.design.planner import Planner
+from fnc_lightning.design.trial import Experiment
+from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.pipeline.arguments import DesignOptions, as_sites, make_planner, one_snapshot
+from fnc_lightning.pipeline.evaluation import score
+from fnc_lightning.pipeline.model import Model, load
+from fnc_lightning.report.page import Findings, render_page
+
+__all__ = ["method_name", "model_warnings", "true_run", "write_report"]
+
+
+def write_report(
+    model: Model | str | Path,
+    out: str | Path,
+    noise: Noise | None = None,
+    *,
+    layout: Any = None,
+    sensors: int | None = None,
+    readings: Any = None,
+    runs: Any = None,
+    cases: int = 50,
+    **options: Unpack[DesignOptions],
+) -> None:
+    """Write one HTML page: the layout, its expected error, a posterior, calibration and the comparison with kriging.
+
+    Args:
+        model: A model, or its folder.
+        out: The page's file.
+        noise: Of the sensors.
+        layout: Fixed sensors; or else
+        sensors: how many to place. With neither, the layout is the readings' positions.
+        readings: Whose posterior to show, as a file or a pair of positions and values.
+        runs: A file or dataset that the model was not trained on. Without it, the scores are those from training.
+        cases: Score at most so many of the runs.
+        options: The goal and the site's constraints.
+    """
+    if layout is not None and sensors is not None:
+        raise InputError("Give a layout or a number of sensors, not both.")
+    if layout is None and sensors is None and readings is None:
+        raise InputError("Give a layout, a number of sensors or readings to report on.")
+    if cases < 1:
+        raise InputError(f"The number of cases is {cases}, but must be 1 or more.")
+    model = model if isinstance(model, Model) else load(model)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TrustWarning)
+        findings = _find(model, noise, layout, sensors, readings, runs, cases, options)
+    for each in caught:
+        warnings.warn(each.message, stacklevel=2)
+    doubts = [str(each.message) for each in caught if issubclass(each.category, TrustWarning)]
+    write_text(out, render_page(replace(findings, warnings=[*model_warnings(model), *doubts])))
+
+
+def method_name(kind: str) -> str:
+    return "kriging" if kind == "gaussian" else kind
+
+
+def model_warnings(model: Model) -> list[str]:
+    fallback = model._notes.get("fallback")
+    return [f"{fallback}, so the model is kriging."] if fallback else []
+
+
+def true_run(spaces: dict[str, Space], cases: Cases, case: int) -> dict[Any, xr.DataArray]:
+    """A case on a model's own nodes."""
+    run: dict[Any, xr.DataArray] = {}
+    for name, space in spaces.items():
+        values = cases.read(case, space.domain.nodes, name) if space.domain.dims else cases.truth(case, name)[1]
+        run |= space.to_xarray(values).data_vars
+    return run
+
+
+def _find(
+    model: Model,
+    noise: Noise | None,
+    layout: Any,
+    sensors: int | None,
+    readings: Any,
+    runs: Any,
+    cases: int,
+    options: DesignOptions,
+) -> Findings:
+    surrogate, seed = model._surrogate, options.get("seed", 0)
+    space = surrogate.spaces[SOLUTION]
+    read, example = (None, "") if readings is None else _first_snapshot(readings, space, noise)
+    fixed = as_sites(layout, space, noise) if layout is not None else read.sites() if read and sensors is None else None
+    truths = None if runs is None else Cases(model._read(runs).select(slice(cases)))
+
+    # Fixed sensors carry their own noise; any existing ones that do not are taken to be like them.
+    if fixed is not None and (noise is None or not (np.isscalar(noise) or isinstance(noise, dict))):
+        noise = _typical_noise(fixed, space)
+    plans = {}
+    for kind, each in {each.kind: each for each in (model.kriging, model) if each is not None}.items():
+        planner = make_planner(each._surrogate, noise, **options)
+        plans[method_name(kind)] = planner, _layout(planner, fixed, sensors)
+    planner, own = plans[method_name(model.kind)]
+
+    truth = None
+    if read is None:
+        shown = truths or _drawn_case(model, seed)
+        read, truth = _experiment(planner, own, shown).readings(0), true_run(surrogate.spaces, shown, 0)
+        origin = "the first of the given runs" if truths else "a draw from the model, not from real data"
+        example = f"An example with simulated readings of {origin}."
+    posterior = model._posterior({SOLUTION: read}, None, seed)
+
+    if truths is None:
+        scores, scored_on = _held_out(model)
+    else:
+        scores = {name: score(_experiment(*plan, truths), f"Scoring {name}") for name, plan in plans.items()}
+        scored_on = f"Measured on {len(truths)} of the given runs, with the layout above"
+        scored_on += "; kriging placed its own sensors." if fixed is None and len(plans) > 1 else "."
+    kriging = plans["kriging"][1] if len(plans) > 1 else None
+    name = model.folder.resolve().name
+    return Findings(name, own, planner.constraints, kriging, posterior, truth, example, scores, scored_on)
+
+
+def _first_snapshot(source: Any, space: Space, noise: Noise | None) -> tuple[Readings, str]:
+    """The readings to show, and a sentence that says which they are."""
+    is_file = isinstance(source, str | Path)
+    snapshots = read_readings(source, space, noise) if is_file else {None: one_snapshot(source, space, noise)}
+    for case, readings in snapshots.items():
+        if np.isfinite(readings.values).any():
+            which = "" if case is None else f", case {case} (one of {len(snapshots)})"
+            return (
+                readings,
+                f"From the readings in {Path(source).name}{which}." if is_file else "From the given readings.",
+            )
+    raise InputError(f"{source if is_file else 'The pair of positions and values'} holds no readings.")
+
+
+def _typical_noise(sites: Sites, space: Space) -> dict[str, float]:
+    by_variable = {name: sites.noise[:, channels] for name, channels in space.slices.items()}
+    return {
+        name: float(np.median(each[read])) for name, each in by_variable.items() if (read := np.isfinite(each)).any()
+    }
+
+
+def _layout(planner: Planner, fixed: Sites | None, sensors: Any) -> Layout:
+    if fixed is None:
+        return planner.describe(planner.optimise(sensors))
+    if existing := planner.constraints.existing:
+        # A sensor that is in both lists must not count twice.
+        domain = planner.surrogate.spaces[SOLUTION].domain
+        fixed = fixed.select(~domain.coincide(fixed.positions, existing.positions).any(1))
+    return planner.describe(fixed, ranked=False)
+
+
+def _experiment(planner: Planner, layout: Layout, cases: Cases) -> Experiment:
+    """Reads the existing sensors and the layout's."""
+    existing = planner.constraints.existing
+    constraints = replace(planner.constraints, existing=existing.join(layout.sites) if existing else layout.sites)
+    return Experiment(replace(planner, constraints=constraints), cases, "none")
+
+
+def _drawn_case(model: Model, seed: int) -> Cases:
+    surrogate, fields = model._surrogate, {}
+    drawn = Posterior(surrogate, {SOLUTION: Readings.empty(surrogate.spaces[SOLUTION])}, seed=seed + 1).sample(1)
+    for name, space in surrogate.spaces.items():
+        whole = [Quantity(space, each, space.slices[each.name]) for each in space.variables]
+        values = [each.at_nodes(drawn[each.variable.name], ("sample",)) for each in whole]
+        fields[name] = Field(space, np.concatenate(values, -1))
+    return Cases(Ensemble(fields, "a draw from the model"))
+
+
+def _held_out(model: Model) -> tuple[dict[str, Any], str]:
+    if not (held_out := model.held_out):
+        return {}, ""
+    # The model's own come last, even where it is kriging because a coupling did worse.
+    kinds = sorted(
+        (kind for kind, each in held_out.items() if isinstance(each, dict)), key=lambda kind: kind == model.kind
+    )
+    return {method_name(kind): held_out[kind] for kind in kinds}, (
+        f"Measured at the end of training, on {held_out['runs']} held-out runs with {held_out['sensors']} random "
+        "sensors: not with the layout or the noise above."
+    )

@@ -1,0 +1,195 @@
+"""Plots of a posterior: its mean, spread and samples, beside the truth where that is known."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+
+from fnc_lightning.data.domain import Domain
+from fnc_lightning.data.drawing import colour_scale, draw_band, draw_domain, draw_points, draw_values
+from fnc_lightning.data.figures import SENSOR, Panel, arrange
+from fnc_lightning.data.longitudes import map_axes
+from fnc_lightning.data.quantities import plain
+from fnc_lightning.data.readings import Readings
+from fnc_lightning.data.space import Space
+from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.report.estimates import Estimate, estimates, position_among
+from fnc_lightning.report.palette import MODEL, TRUTH
+
+__all__ = ["plot_overview", "plot_posterior"]
+
+_MOST_PANELS = 36
+_MOST_NUMBERED = 20
+_STAR: dict[str, Any] = {"marker": "*", "markersize": 13, "color": TRUTH, "markeredgecolor": "white", "zorder": 7}
+_DRAWS: dict[str, Any] = {"marker": ".", "markersize": 4, "color": MODEL, "alpha": 0.3, "markeredgewidth": 0}
+
+
+def plot_posterior(posterior: Posterior, truth: Mapping[Any, Any] | None = None) -> Figure:
+    """Every variable's posterior mean, spread and samples, with the sensors.
+
+    Args:
+        posterior: From `Model.infer`, or a campaign's.
+        truth: One run on the training coordinates, as a dataset or a mapping; of any of the variables.
+    """
+    found = estimates(posterior, truth)
+    sensors = _Sensors(found[0].quantity.space, posterior.readings, numbered=False)
+    panels = [panel for each in found if each.quantity.coloured for panel in _maps(each, sensors)]
+    panels += _curves(found, sensors) + _joint(found, sensors)
+    only_one = len(panels) == 1
+    figure = arrange(panels[:_MOST_PANELS], size=(6.4, 3.6) if only_one else (3.8, 2.9))
+    if len(panels) > _MOST_PANELS:
+        figure.suptitle(f"The first {_MOST_PANELS} of {len(panels)} panels")
+    return figure
+
+
+def plot_overview(posterior: Posterior, truth: Mapping[Any, Any], title: str, existing: int = 0) -> Figure:
+    """The short form: truth, mean and spread, with the sensors after the ``existing`` ones numbered in order."""
+    found = estimates(posterior, truth)
+    numbered = len(posterior.readings) - existing <= _MOST_NUMBERED
+    sensors = _Sensors(found[0].quantity.space, posterior.readings, numbered, existing)
+    joint, maps = _joint(found, sensors), [each for each in found if each.quantity.coloured]
+    panels = [panel for each in maps for panel in _maps(each, sensors, smooth=True)[:3]]
+    panels += _curves([each for each in found if not (joint and each.quantity.kind == "scalar")], sensors) + joint
+    figure = arrange(panels[:_MOST_PANELS], 2 if len(panels) in (2, 4) else 3, (4.3, 3.6))
+    figure.suptitle(title, size=13, weight="bold", wrap=True)
+    return figure
+
+
+class _Sensors:
+    """Draws the sensors wherever a panel has their coordinates."""
+
+    def __init__(self, space: Space, readings: Readings, numbered: bool, existing: int = 0) -> None:
+        self.space, self.readings, self.numbered, self.existing = space, readings, numbered, existing
+
+    def mark(self, axes: Any, space: Space) -> None:
+        names = self.space.domain.names
+        if not len(self.readings) or not set(space.domain.names) <= set(names):
+            return
+        positions = self.readings.positions[:, [names.index(name) for name in space.domain.names]]
+        if self.existing:
+            style: dict[str, Any] = SENSOR | {"marker": "s", "label": "existing sensor"}
+            draw_points(axes, space.domain, positions[: self.existing], **style)
+        style = SENSOR | ({"markersize": 12, "label": "sensor, in order"} if self.numbered else {"label": "sensor"})
+        draw_points(axes, space.domain, positions[self.existing :], self.numbered, **style)
+
+    def show_readings(self, axes: Any, channel: int) -> None:
+        values, noise = self.readings.values[:, channel], self.readings.noise[:, channel]
+        if (read := np.isfinite(values)).any():
+            across = self.space.domain.wrap(self.readings.positions)[read, 0]
+            axes.errorbar(
+                across, values[read], noise[read], ls="none", color="black", label="reading ± noise", **SENSOR
+            )
+
+
+def _maps(estimate: Estimate, sensors: _Sensors, smooth: bool = False) -> list[Panel]:
+    quantity, truth, samples = estimate.quantity, estimate.truth, estimate.samples[:2]
+    shared = colour_scale(estimate.mean, *samples[: 0 if smooth else None], *([] if truth is None else [truth]))
+    pictures = [
+        ("Posterior mean", estimate.mean, shared),
+        ("Spread (standard deviation)", estimate.std, colour_scale(estimate.std, np.zeros(1), colours="magma")),
+    ]
+    if truth is not None:
+        error = estimate.mean - truth
+        diverging = colour_scale(error, colours="RdBu_r", centred=True)
+        pictures = [("Truth", truth, shared), *pictures, ("Mean minus truth", error, diverging)]
+    pictures += [(f"Sample {number}", sample, shared) for number, sample in enumerate(samples, 1)]
+    label = quantity.label
+    if smooth and "long_name" in quantity.variable.attrs:
+        label = f"{plain(str(quantity.variable.attrs['long_name']))}, {label}"
+
+    def draw(values: np.ndarray, scale: ScalarMappable, axes: Any) -> None:
+        draw_values(axes, quantity, values, scale, smooth=smooth)
+        sensors.mark(axes, quantity.space)
+        bar = axes.inset_axes((1.12, 0.15, 0.04, 0.7) if quantity.kind == "volume" else (1.04, 0, 0.05, 1))
+        axes.figure.colorbar(scale, bar, label=label)
+
+    return [Panel(title, partial(draw, values, scale), quantity.space.domain.dims) for title, values, scale in pictures]
+
+
+def _curves(found: list[Estimate], sensors: _Sensors) -> list[Panel]:
+    return [
+        Panel(
+            "", partial(_draw_histogram, each) if each.quantity.kind == "scalar" else partial(_draw_line, each, sensors)
+        )
+        for each in found
+        if not each.quantity.coloured
+    ]
+
+
+def _draw_line(estimate: Estimate, sensors: _Sensors, axes: Any) -> None:
+    quantity = estimate.quantity
+    draw_band(axes, quantity, estimate.q05, estimate.q95, color=MODEL, alpha=0.2, label="90% interval")
+    for sample in estimate.samples:
+        draw_values(axes, quantity, sample, color=MODEL, linewidth=0.6, alpha=0.5, label="sample")
+    draw_values(axes, quantity, estimate.mean, color=MODEL, linewidth=2, label="posterior mean")
+    if estimate.truth is not None:
+        draw_values(axes, quantity, estimate.truth, color=TRUTH, linestyle="--", label="truth")
+    if quantity.space is sensors.space:
+        sensors.show_readings(axes, quantity.channels.start)
+
+
+def _draw_histogram(estimate: Estimate, axes: Any) -> None:
+    samples = estimate.samples.ravel()
+    axes.hist(samples, 30 if np.ptp(samples) > 1e-9 * np.abs(samples).max() else 1, color=MODEL, alpha=0.5)
+    draw_values(axes, estimate.quantity, estimate.mean, color=MODEL, linewidth=2, label="posterior mean")
+    if estimate.truth is not None:
+        draw_values(axes, estimate.quantity, estimate.truth, color=TRUTH, linestyle="--", label="truth")
+    axes.set(yticks=[], ylabel="posterior density")
+    axes.locator_params("x", nbins=4)
+
+
+def _joint(found: list[Estimate], sensors: _Sensors) -> list[Panel]:
+    """A position on the domain, or else exactly two scalars against each other."""
+    space, scalars = sensors.space, [each for each in found if each.quantity.kind == "scalar"]
+    if space.domain.dims > 1 and (position := position_among(found, space.domain)):
+        name, parts = position
+        return [Panel(f"Where the {plain(name)} is", partial(_draw_position, name, parts, sensors), space.domain.dims)]
+    return [Panel("", partial(_draw_pair, scalars))] if len(scalars) == 2 else []
+
+
+def _together(scalars: list[Estimate]) -> tuple[np.ndarray, np.ndarray | None]:
+    """Joint samples ``(samples, scalars)`` and, if all are known, the truth ``(1, scalars)``."""
+    known = [each.truth for each in scalars if each.truth is not None]
+    samples = np.column_stack([each.samples.ravel() for each in scalars])
+    return samples, np.column_stack(known) if len(known) == len(scalars) else None
+
+
+def _draw_pair(scalars: list[Estimate], axes: Any) -> None:
+    samples, truth = _together(scalars)
+    axes.plot(*samples.T, linestyle="none", **_DRAWS)
+    if truth is not None:
+        axes.plot(*truth.T, linestyle="none", **_STAR)
+    axes.set(xlabel=scalars[0].quantity.label, ylabel=scalars[1].quantity.label)
+
+
+def _draw_position(name: str, parts: list[Estimate], sensors: _Sensors, axes: Any) -> None:
+    (samples, truth), space = _together(parts), sensors.space
+    draw_domain(axes, space)
+    sensors.mark(axes, space)
+    draw_points(axes, space.domain, samples, **_DRAWS, clip_on=True, zorder=4)
+    axes.plot([], [], ".", color=MODEL, label=f"posterior samples of the {plain(name)}")
+    if truth is not None:
+        draw_points(axes, space.domain, truth, **_STAR, label=f"true {plain(name)}")
+    if space.domain.dims == 2:
+        _draw_close_up(axes, space.domain, samples, truth)
+
+
+def _draw_close_up(axes: Any, domain: Domain, samples: np.ndarray, truth: np.ndarray | None) -> None:
+    """Where the samples are too close together to be seen, magnify them in the farthest corner."""
+    plane = list(map_axes(domain.names))
+    ends = np.concatenate([np.quantile(samples, [0.01, 0.99], 0), *([] if truth is None else [truth])])
+    ends = domain.to_unit(domain.wrap(ends))
+    centre, reach = (ends.min(0) + ends.max(0)) / 2, max(0.65 * np.ptp(ends, axis=0).max(), 0.003)
+    if reach > 0.1:
+        return
+    inset = axes.inset_axes((*np.where(centre[plane] < 0.5, 0.57, 0.03), 0.4, 0.4), xticks=[], yticks=[], zorder=4.5)
+    draw_points(inset, domain, samples, **_DRAWS, clip_on=True)
+    if truth is not None:
+        draw_points(inset, domain, truth, **_STAR)
+    across, up = domain.from_unit(centre + reach * np.array([[-1], [1]])).T[plane]
+    inset.set(xlim=across, ylim=up)
+    inset.text(0.04, 0.96, f"×{0.2 / reach:.2g}", size=9, va="top", transform=inset.transAxes)
+    axes.indicate_inset_zoom(inset, edgecolor="0.2")
