@@ -2,6 +2,9 @@
 trainer:
   default_root_dir: lightning_logs/lotka_volterra/ebm
   max_epochs: 10
+  callbacks:
+    - class_path: fnc_lightning.tasks.callbacks.PriorSamples
+    - class_path: fnc_lightning.tasks.callbacks.PlacementProbe
 model:
   class_path: fnc_lightning.tasks.ebm.EBMModule
   init_args:

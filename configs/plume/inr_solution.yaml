@@ -3,6 +3,8 @@ trainer:
   default_root_dir: lightning_logs/plume/inr_solution
   max_epochs: 20
   gradient_clip_val: 1.0
+  callbacks:
+    - class_path: fnc_lightning.tasks.callbacks.Reconstructions
 model:
   class_path: fnc_lightning.tasks.inr.INRModule
   init_args:
