@@ -13,10 +13,29 @@ if TYPE_CHECKING:
     from fnc_lightning.design.layout import Layout
     from fnc_lightning.inference.posterior import Posterior
     from fnc_lightning.pipeline.model import Model, load
+    from fnc_lightning.pipeline.reporting import write_report
     from fnc_lightning.pipeline.simulation import simulate
     from fnc_lightning.pipeline.training import train
+    from fnc_lightning.report.layouts import plot_expected_error, plot_layout
+    from fnc_lightning.report.posteriors import plot_posterior
+    from fnc_lightning.report.scores import plot_calibration
 
-__all__ = ["Campaign", "InputError", "Layout", "Model", "Posterior", "TrustWarning", "load", "simulate", "train"]
+__all__ = [
+    "Campaign",
+    "InputError",
+    "Layout",
+    "Model",
+    "Posterior",
+    "TrustWarning",
+    "load",
+    "plot_calibration",
+    "plot_expected_error",
+    "plot_layout",
+    "plot_posterior",
+    "simulate",
+    "train",
+    "write_report",
+]
 
 _HOMES = {
     "Campaign": "design.campaign",
@@ -24,8 +43,13 @@ _HOMES = {
     "Model": "pipeline.model",
     "Posterior": "inference.posterior",
     "load": "pipeline.model",
+    "plot_calibration": "report.scores",
+    "plot_expected_error": "report.layouts",
+    "plot_layout": "report.layouts",
+    "plot_posterior": "report.posteriors",
     "simulate": "pipeline.simulation",
     "train": "pipeline.training",
+    "write_report": "pipeline.reporting",
 }
 
 

@@ -1,15 +1,18 @@
 """The ``fnc`` command. Each subcommand imports its libraries only when it runs, so that help comes at once."""
 
 import argparse
+import ctypes
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from fnc_lightning.cli import lightning, models, sensing
+from fnc_lightning.cli import demonstration, experiments, lightning, models, reports, sensing
 from fnc_lightning.errors import InputError, TrustWarning
 
 __all__ = ["main"]
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class _Parser(argparse.ArgumentParser):
@@ -21,8 +24,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     parser = _Parser(prog="fnc", description="Where to put a few sensors, and what their readings say about the rest.")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for group in (models, sensing, lightning):
+    for group in (demonstration, models, sensing, reports, experiments, lightning):
         group.register(commands)
+    _keep_freed_memory()
     with warnings.catch_warnings():
         _show_warnings_plainly()
         try:
@@ -38,6 +42,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print("fnc: interrupted. The same command resumes.", file=sys.stderr)
             return 130
     return 0
+
+
+def _keep_freed_memory() -> None:
+    """Tensors of a megabyte come and go all the time, and glibc would hand each back to the kernel."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
 
 
 def _show_warnings_plainly() -> None:
