@@ -4,3 +4,5 @@ inr_solution:
 ebm:
   trainer: {max_epochs: 1000}
   model: {init_args: {perturbation: 1.0, negatives: 4}}
+fno:
+  model: {init_args: {width: 64, modes: 16, learning_rate: 3.0e-4}}

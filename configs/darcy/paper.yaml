@@ -6,3 +6,5 @@ inr_parameter:
 ebm:
   trainer: {max_epochs: 1000}
   model: {init_args: {perturbation: 0.5, negatives: 16}}
+fno:
+  model: {init_args: {width: 32, modes: 12, learning_rate: 1.0e-4}}

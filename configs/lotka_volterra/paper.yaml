@@ -4,3 +4,6 @@ inr_solution:
 ebm:
   trainer: {max_epochs: 1500}
   model: {init_args: {perturbation: 1.0, negatives: 4}}
+fno:
+  trainer: {max_epochs: 15000}
+  model: {init_args: {width: 64, modes: 16, learning_rate: 5.0e-3}}

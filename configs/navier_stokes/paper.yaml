@@ -8,3 +8,7 @@ inr_parameter:
 ebm:
   trainer: {max_epochs: 1000}
   model: {init_args: {perturbation: 1.0, negatives: 32}}
+fno:
+  model: {init_args: {width: 32, modes: 12, learning_rate: 1.0e-4}}
+fno_oracle:
+  model: {init_args: {substeps: 4}}
