@@ -34,7 +34,9 @@ def arrange(panels: Sequence[Panel], columns: int = 2, size: tuple[float, float]
     """Panels of ``size`` inches in rows, above one legend of all that they label."""
     columns = min(columns, len(panels))
     rows = math.ceil(len(panels) / columns)
-    figure = Figure((size[0] * columns, size[1] * rows + 0.4), layout=ConstrainedLayoutEngine(h_pad=0.07, w_pad=0.1))
+    # The engine underrates colour bars beside Axes of fixed shape, so the right edge gets a margin.
+    layout = ConstrainedLayoutEngine(h_pad=0.07, w_pad=0.1, rect=(0, 0, 0.975, 1))
+    figure = Figure((size[0] * columns, size[1] * rows + 0.4), layout=layout)
     entries: dict[str, Any] = {}
     for number, panel in enumerate(panels, 1):
         axes = figure.add_subplot(rows, columns, number, projection="3d" if panel.dims > 2 else None)
