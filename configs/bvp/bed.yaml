@@ -10,4 +10,4 @@ data:
   class_path: datamodules.bvp.BoundaryValueDataModule
   init_args:
     count: 10000
-    test_cases: 100
+    test_cases: 150

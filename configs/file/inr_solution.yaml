@@ -1,7 +1,7 @@
 # The implicit neural representation of what sensors read.
 trainer:
   default_root_dir: lightning_logs/file/inr_solution
-  max_epochs: 20
+  max_epochs: 15
   gradient_clip_val: 1.0
   callbacks:
     - class_path: fnc_lightning.tasks.callbacks.Reconstructions

@@ -10,4 +10,4 @@ data:
   class_path: datamodules.lotka_volterra.LotkaVolterraDataModule
   init_args:
     count: 100000
-    test_cases: 100
+    test_cases: 150

@@ -1,6 +1,7 @@
 """The likelihood of point readings, with the surrogate's Gaussian residual integrated out."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -52,6 +53,7 @@ class Likelihood:
 
     def set_noise(self, noise: Tensor) -> None:
         self.noise = noise
+        self.approximation: Any = None  # Kept here by `approximate_posterior`.
         self._left, strengths, self._right = torch.linalg.svd((self.basis / noise[:, None]).double(), False)
         self._shrink = (1 + strengths.square()).rsqrt() - 1
         self._gain = strengths / (1 + strengths.square())

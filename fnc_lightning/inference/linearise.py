@@ -8,8 +8,8 @@ from fnc_lightning.networks.mixture import GaussianMixture
 
 __all__ = ["approximate_posterior", "cubature", "spread_points"]
 
-_ITERATIONS = 5
 _NEGLIGIBLE = (60.0, 30.0, 20.0, 15.0, 12.0)  # Nats below the best component, as the linearisation improves.
+_SETTLED = 1.0  # About how many nats a step may still change the components by.
 
 
 def cubature(size: int, device: torch.device) -> Tensor:
@@ -40,11 +40,18 @@ def approximate_posterior(likelihood: Likelihood) -> tuple[GaussianMixture, Tens
     origins = torch.arange(len(prior), device=prior.means.device)
     if not len(likelihood) or not prior.size:
         return prior, origins
+    if likelihood.approximation is not None:
+        return likelihood.approximation
     current = prior
-    for negligible in _NEGLIGIBLE[:_ITERATIONS]:
+    for negligible in _NEGLIGIBLE:
         log_weights, means, roots = _update(prior.select(origins), current, likelihood)
         keep = log_weights >= log_weights.max() - negligible
+        moved = (current.inverse_roots @ (means.float() - current.means)[..., None]).square().sum((1, 2))
+        narrowed = current.log_volumes - torch.linalg.slogdet(roots).logabsdet
         origins, current = origins[keep], GaussianMixture(log_weights[keep], means[keep], roots[keep])
+        if log_weights.softmax(0) @ (moved + narrowed.abs()).nan_to_num(0, 0) < _SETTLED:
+            break
+    likelihood.approximation = current, origins
     return current, origins
 
 

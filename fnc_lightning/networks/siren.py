@@ -8,6 +8,9 @@ from torch import Tensor, nn
 
 __all__ = ["ModulatedSiren"]
 
+_DAMPING = 0.05  # Of the Gauss-Newton matrix's mean eigenvalue. Less lets early steps leave the linear regime.
+_FIRST_RATE = 0.4
+
 
 class _SineAndCosine(torch.autograd.Function):
     """Each is the other's derivative, so the backward pass needs no trigonometry."""
@@ -36,8 +39,8 @@ class ModulatedSiren(nn.Module):
         frequency: The SIREN's omega_0.
         bandwidth: Scales the first layer's initial weights, and so sets how fine the first features are.
         inner_steps: Steps that `encode` takes from the zero code.
-        inner_rate: Their rate, on a function's mean squared error.
-        learn_rates: Whether training adapts that rate, for each step and each entry of the code.
+        inner_rate: The rate of plain gradient steps on a function's mean squared error, as in COIN++. With None,
+            the Gauss-Newton matrix at the zero code preconditions the steps, and training learns their rates.
     """
 
     def __init__(
@@ -50,27 +53,30 @@ class ModulatedSiren(nn.Module):
         frequency: float = 10.0,
         bandwidth: float = 1.0,
         inner_steps: int = 3,
-        inner_rate: float = 1e-2,
-        learn_rates: bool = True,
+        inner_rate: float | None = None,
     ) -> None:
         super().__init__()
         self.latent_size, self.width, self.frequency = latent_size, width, frequency
         self.layers = nn.ModuleList(nn.Linear(width if index else inputs, width) for index in range(depth))
         self.modulation = nn.Linear(latent_size, depth * width, bias=False)
         self.readout = nn.Linear(width, channels)
-        self.log_rates = nn.Parameter(torch.full((inner_steps, latent_size), math.log(inner_rate)), learn_rates)
+        self.log_rates = nn.Parameter(torch.full((inner_steps, 1), math.log(inner_rate or _FIRST_RATE)), not inner_rate)
+        self._preconditioned = inner_rate is None
         for index, layer in enumerate([*self.layers, self.readout]):
             bound = math.sqrt(6 / width) / frequency if index else bandwidth / inputs
             for parameter in layer.parameters():
                 nn.init.uniform_(parameter, -bound, bound)
+        if self._preconditioned:
+            self.readout.weight.data *= 3  # A steeper read-out needs smaller shifts, on which the network is linear.
 
     def forward(self, codes: Tensor, points: Tensor) -> Tensor:
         """Decode ``(runs, latent_size)`` at ``([runs,] points, inputs)`` to ``(runs, points, channels)``."""
         weights = self._weights()
         shifts = self._shifts(codes)
-        hidden = (points @ weights[0].T + shifts[0]).sin()
+        sine = torch.sin if torch.is_grad_enabled() else torch.sin_
+        hidden = sine(points @ weights[0].T + shifts[0])
         for weight, shift in zip(weights[1:], shifts[1:]):
-            hidden = (hidden @ weight.T).add_(shift).sin()
+            hidden = sine((hidden @ weight.T).add_(shift))
         return self.readout(hidden)
 
     def encode(self, points: Tensor, values: Tensor) -> Tensor:
@@ -85,18 +91,20 @@ class ModulatedSiren(nn.Module):
         first = points @ weights[0].T
         code_to_phase = self.frequency * self.modulation.weight
 
+        # Runs on common points share their pass at the zero code, so one Jacobian serves them all.
         codes = values.new_zeros(1, self.latent_size)
-        for rates in self.log_rates.exp():
-            fitted, cosines = self._values_and_cosines(codes, first, weights)
-            errors = (fitted - values) * share
-            if len(fitted) == 1 and values.shape[-1] < len(values):
-                # Runs on common points share their pass at the zero code, so one Jacobian serves them all.
-                slopes = _phase_slopes(self.readout.weight, [cosine[0, :, None] for cosine in cosines], weights)
-                gradient = errors.flatten(1) @ torch.cat(slopes, -1).flatten(0, 1)
-            else:
-                slopes = _phase_slopes(errors @ self.readout.weight, cosines, weights)
-                gradient = torch.cat([slope.sum(1) for slope in slopes], -1)
-            codes = codes - rates * (gradient @ code_to_phase)
+        fitted, cosines = self._values_and_cosines(codes, first, weights)
+        slopes = _phase_slopes(self.readout.weight, [cosine[:, :, None] for cosine in cosines], weights)
+        jacobian = sum(slope.flatten(1, 2) @ part for slope, part in zip(slopes, code_to_phase.split(self.width)))
+        gradient = ((fitted - values) * share).flatten(1)[:, None] @ jacobian
+        metric = _inverse_gauss_newton(jacobian, share) if self._preconditioned else None
+
+        for step, rate in enumerate(self.log_rates.exp()):
+            if step:
+                fitted, cosines = self._values_and_cosines(codes, first, weights)
+                slopes = _phase_slopes(((fitted - values) * share) @ self.readout.weight, cosines, weights)
+                gradient = torch.cat([slope.sum(1, keepdim=True) for slope in slopes], -1) @ code_to_phase
+            codes = codes - rate * (gradient if metric is None else gradient @ metric)[:, 0]
         return codes
 
     def _weights(self) -> list[Tensor]:
@@ -122,3 +130,9 @@ def _phase_slopes(last: Tensor, cosines: list[Tensor], weights: list[Tensor]) ->
     for weight, cosine in zip(weights[:0:-1], cosines[-2::-1]):
         slopes.insert(0, (slopes[0] @ weight) * cosine)
     return slopes
+
+
+def _inverse_gauss_newton(jacobian: Tensor, share: Tensor) -> Tensor:
+    gram = jacobian.mT @ (jacobian * share.flatten(1)[..., None])
+    damping = _DAMPING * gram.diagonal(dim1=1, dim2=2).mean(1) + 1e-12
+    return torch.linalg.inv_ex(gram + torch.diag_embed(damping[:, None].expand(gram.shape[:2]))).inverse

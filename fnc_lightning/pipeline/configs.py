@@ -8,12 +8,22 @@ from typing import Any
 from fnc_lightning.data.text import read_yaml
 from fnc_lightning.errors import InputError
 
-__all__ = ["CONFIGS", "FILE_CONFIGS", "make_datamodule", "merge", "problem_folder", "problem_names", "stage_config"]
+__all__ = [
+    "CONFIGS",
+    "FILE_CONFIGS",
+    "make_datamodule",
+    "merge",
+    "problem_folder",
+    "problem_names",
+    "read_settings",
+    "stage_config",
+]
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds them inside the package, and a checkout beside it.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 FILE_CONFIGS = CONFIGS / "file"
+_KINDS = ("inr", "ebm", "fno", "bed")
 
 
 def problem_names() -> list[str]:
@@ -42,6 +52,19 @@ def stage_config(path: Path, preset: str) -> dict[str, Any]:
     for changes in (presets[preset], read_yaml(own) if own.is_file() else {}):
         config = merge(config, *(changes.get(entry, {}) for entry in entries))
     return config
+
+
+def read_settings(settings: str | Path | Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """A user's changes to the configs, by stage, perhaps from a file."""
+    changes, source = (
+        (read_yaml(settings), settings) if isinstance(settings, str | Path) else (settings or {}, "settings")
+    )
+    for stage, own in changes.items():
+        if str(stage).split("_")[0] not in _KINDS or not isinstance(own, Mapping):
+            raise InputError(
+                f"{source}: {stage!r} is not a stage with settings under it. Stages start with {', '.join(_KINDS)}."
+            )
+    return changes
 
 
 def make_datamodule(config: Mapping[str, Any]) -> Any:

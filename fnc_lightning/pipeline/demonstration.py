@@ -1,31 +1,29 @@
 """A problem from start to end: simulate, train, place, infer, report."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fnc_lightning.data.atomic import atomic_path, write_json, write_netcdf, write_text
-from fnc_lightning.data.figures import png
+from fnc_lightning.data.atomic import write_json, write_netcdf, write_text
 from fnc_lightning.data.quantities import plain
 from fnc_lightning.data.readings import Readings
 from fnc_lightning.data.sensor_files import write_sites
 from fnc_lightning.data.space import Space
-from fnc_lightning.data.text import read_json, read_yaml
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.trial import Experiment
-from fnc_lightning.errors import InputError, warn_all
-from fnc_lightning.pipeline.configs import merge, problem_folder
-from fnc_lightning.pipeline.model import Model
+from fnc_lightning.errors import warn_all
+from fnc_lightning.pipeline.configs import problem_folder
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.pipeline.reporting import method_name, model_warnings, true_run
 from fnc_lightning.pipeline.training import train_recipe
+from fnc_lightning.pipeline.trials import experiment, run_trials
 from fnc_lightning.report.page import Findings, render_page
 from fnc_lightning.report.posteriors import plot_overview
+from fnc_lightning.report.studies import save_figure
 from fnc_lightning.tasks.bed import SCORES
-from fnc_lightning.tasks.stage import Stage
 
 __all__ = ["demonstrate"]
 
@@ -57,29 +55,25 @@ def demonstrate(
         seed: Of all random numbers.
         say: Is told each stage as it starts.
     """
-    configs, changes = problem_folder(problem), {} if settings is None else read_yaml(settings)
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file. Choose a folder.")
-    recipe = Recipe(configs, out, preset, {"folder": str(out / "runs")}, changes, devices, seed)
+    configs = problem_folder(problem)
+    recipe = Recipe.for_problem(configs, out, preset, settings, devices, seed)
     say(f"[1/5] Simulating {configs.name}")
     say(f"[2/5] Training on {len(recipe.runs.ensemble):,} runs, with the {preset} preset")
     model = train_recipe(recipe, "coupling", out / "model", overwrite)
     kriging = model.kriging or model
 
-    adaptive = _experiment(recipe, model, "adaptive")
+    adaptive = experiment(recipe, model.folder, "adaptive")
     say(f"[3/5] Placing {adaptive.sensors} sensors, and scoring on fresh cases")
-    cases = cases or changes.get("bed", {}).get("data", {}).get("init_args", {}).get("test_cases")
+    cases = cases or recipe.changes.get("bed", {}).get("data", {}).get("init_args", {}).get("test_cases")
     trials = [(kriging, "batch", cases or _CASES), (model, "batch", cases or _CASES)]
     trials.append((model, "adaptive", cases or _adaptive_cases(adaptive.sensors)))
-    # Lightning would print a table of its own for each. A Recipe takes a subcommand's options on one device only.
-    scores, no_table = {}, {"verbose": False} if devices == 1 else {}
+    scores = {}
     for each, design, count in trials[model is kriging :]:
         name = method_name(each.kind)
         say(f"      {name}, {design} design, {count} cases")
-        folder = recipe.run("test", "bed", merge(_trial(each, design, count), no_table), out / f"bed_{name}_{design}")
-        scores[f"{name}, {design}"] = read_json(folder / SCORES)
+        scores[f"{name}, {design}"] = run_trials(recipe, each.folder, design, count, out / f"bed_{name}_{design}")
     layout = _batch_layout(adaptive)
-    baseline = None if model is kriging else _batch_layout(_experiment(recipe, kriging, "batch"))
+    baseline = None if model is kriging else _batch_layout(experiment(recipe, kriging.folder, "batch"))
 
     say("[4/5] Inferring the first case, with sensors placed one by one")
     readings = adaptive.readings(0)
@@ -94,8 +88,7 @@ def demonstrate(
     about = {"format_version": 1, "problem": configs.name, "preset": preset, "seed": seed, "sensors": adaptive.sensors}
     write_json(out / SCORES, about | {"methods": scores})
     title = f"{plain(configs.name)}: {adaptive.sensors} noisy sensors, each placed after reading those before it"
-    with atomic_path(out / "figure.png") as temporary:
-        temporary.write_bytes(png(plot_overview(posterior, truth, title, len(readings) - adaptive.sensors), 150))
+    save_figure(plot_overview(posterior, truth, title, len(readings) - adaptive.sensors), out / "figure.png")
     example = "The first fresh case, with sensors placed adaptively for it: not the batch layout above."
     scored_on = "Measured on fresh runs of the simulator; every method starts from the same first case."
     findings = Findings(
@@ -110,25 +103,8 @@ def _adaptive_cases(sensors: int) -> int:
     return int(np.clip(_CASES * (_FEW_SENSORS / sensors) ** 2, _LEAST_ADAPTIVE_CASES, _CASES))
 
 
-def _trial(model: Model, design: str, cases: int) -> Mapping[str, Any]:
-    """Changes to the problem's ``bed`` config. Kriging is exact, so it needs neither the paper's bound nor sampler."""
-    arguments: dict[str, Any] = {"model": str(model.folder), "design": design}
-    if model.kind == "gaussian":
-        arguments |= {"contrastive": None, "langevin": None}
-    return {"model": {"init_args": arguments}, "data": {"init_args": {"test_cases": cases}}}
-
-
-def _experiment(recipe: Recipe, model: Model, design: str) -> Experiment:
-    """The very trial that the ``bed`` stage runs, on its first case."""
-    quiet = {"trainer": {"default_root_dir": str(recipe.logs), "devices": 1, "logger": False}}
-    stage = Stage(recipe.config("bed", merge(_trial(model, design, 1), quiet)), run=False, runs=recipe.runs)
-    stage.trainer.datamodule, stage.model.trainer = stage.datamodule, stage.trainer  # type: ignore[attr-defined]
-    stage.model.setup("test")
-    return stage.model.experiment
-
-
-def _batch_layout(experiment: Experiment) -> Layout:
-    return experiment.planner.describe(experiment.layout)
+def _batch_layout(trial: Experiment) -> Layout:
+    return trial.planner.describe(trial.layout)
 
 
 def _write_readings(path: Path, readings: Readings, space: Space) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 from fnc_lightning.data.atomic import write_json, write_netcdf
 from fnc_lightning.errors import InputError
-from fnc_lightning.pipeline.configs import make_datamodule, merge, stage_config
+from fnc_lightning.pipeline.configs import make_datamodule, merge, read_settings, stage_config
 from fnc_lightning.tasks.datamodules import EnsembleDataModule
 from fnc_lightning.tasks.stage import Stage
 from fnc_lightning.tasks.task import RESULT
@@ -41,6 +41,17 @@ class Recipe:
     devices: int = 1
     seed: int = 0
     dataset: Any = None
+
+    @classmethod
+    def for_problem(
+        cls, configs: Path, out: str | Path, preset: str, settings: Any, devices: int, seed: int
+    ) -> "Recipe":
+        """With the simulated runs and all stages in the folder ``out``."""
+        if Path(out).is_file():
+            raise InputError(f"{out} is a file. Choose a folder.")
+        return cls(
+            configs, Path(out), preset, {"folder": str(Path(out) / "runs")}, read_settings(settings), devices, seed
+        )
 
     @cached_property
     def runs(self) -> EnsembleDataModule:

@@ -8,10 +8,9 @@ from typing import Any
 import xarray as xr
 
 from fnc_lightning.data.ensemble import SOLUTION
-from fnc_lightning.data.text import read_yaml
 from fnc_lightning.errors import InputError, TrustWarning
 from fnc_lightning.pipeline.checkup import held_out_scores, loses_to_kriging
-from fnc_lightning.pipeline.configs import FILE_CONFIGS
+from fnc_lightning.pipeline.configs import FILE_CONFIGS, read_settings
 from fnc_lightning.pipeline.model import KRIGING, Model, load
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.surrogates.storage import MANIFEST, load_surrogate, save_surrogate
@@ -68,8 +67,7 @@ def train(
         "run_dim": run_dim,
         "series_dim": series_dim,
     }
-    changes = read_yaml(settings) if isinstance(settings, str | Path) else settings or {}
-    recipe = Recipe(FILE_CONFIGS, Path(), preset, data, changes, devices, seed, dataset)
+    recipe = Recipe(FILE_CONFIGS, Path(), preset, data, read_settings(settings), devices, seed, dataset)
     if out is None:
         out = (
             Path("lightning_logs")

@@ -14,6 +14,7 @@ _MOST_FACTORS = 384
 _MOST_ENTRIES = 2e7
 _SHARES = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
 _LENGTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 1.0)
+_WORTH_FACTORS = 0.01  # A smaller share goes into the nugget.
 _FOLDS, _SUBSETS, _SUBSET_SIZE = 8, 12, 32
 
 
@@ -34,7 +35,7 @@ def fit_factors(centred: Tensor, scalings: list[Scaling]) -> tuple[Tensor, Tenso
     share, length = _choose_shrinkage(centred, weights, scalings)
 
     basis = _principal_factors(centred * weights, most) / weights[:, None] * ((1 - share) * inflation) ** 0.5
-    if share:
+    if share >= _WORTH_FACTORS:
         smooth = torch.block_diag(*(_kernel_factors(each, length, most // len(scalings)) for each in scalings))
         basis = torch.cat([basis, (share * variance).sqrt()[:, None] * smooth], 1)
     return basis, (variance - basis.square().sum(1)).clamp(min=0)

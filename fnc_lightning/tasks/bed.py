@@ -65,33 +65,35 @@ class BEDModule(LightningModule):
     def inputs(self, root: Path) -> list[Any]:
         return [read_manifest(self.folder)["sha256"]]
 
-    def setup(self, stage: str) -> None:
-        if stage != "test":
-            raise InputError("Placement trials have nothing to train or predict. Run them with `fnc test`.")
-        data: Any = self.trainer.datamodule  # type: ignore[attr-defined]
+    def make_experiment(self, data: Any) -> Experiment:
         problem = getattr(data, "problem", None)
         if problem is None and None in (self.sensors, self.noise):
             raise InputError("Trials on a file need --model.sensors and --model.noise.")
-        self.surrogate = load_surrogate(self.folder)
-        space = self.surrogate.spaces[SOLUTION]
-        noise = problem.noise if problem and self.noise is None else self.noise
+        surrogate = load_surrogate(self.folder)
+        space = surrogate.spaces[SOLUTION]
+        noise: Any = problem.noise if problem and self.noise is None else self.noise
+        sensors: Any = problem.sensors if problem and self.sensors is None else self.sensors
         given = Sites.from_arrays(space, problem.given, noise) if problem and self.design != "none" else None
         planner = Planner(
-            self.surrogate,
+            surrogate,
             resolve_noise(noise, space, 1)[0],
             Readings.empty(space),
-            resolve_goal(self.surrogate, self.goal),
+            resolve_goal(surrogate, self.goal),
             Constraints(existing=given),
             self.contrastive,
             self.sampler,
             data.seed,
         )
-        sensors = problem.sensors if problem and self.sensors is None else self.sensors
-        self.experiment = Experiment(planner, data.cases, self.design, sensors, self.round_size)
-        counts = range(sensors + 1 if self.curve else 1)
-        self.scores = torch.nn.ModuleList(
-            TrialScores(self.surrogate.spaces, len(self.experiment.cases)) for _ in counts
-        )
+        return Experiment(planner, data.cases, self.design, sensors, self.round_size)
+
+    def setup(self, stage: str) -> None:
+        if stage != "test":
+            raise InputError("Placement trials have nothing to train or predict. Run them with `fnc test`.")
+        self.experiment = self.make_experiment(self.trainer.datamodule)  # type: ignore[attr-defined]
+        self.surrogate = self.experiment.planner.surrogate  # As a submodule, it moves to this rank's device.
+        counts = range(self.experiment.sensors + 1 if self.curve else 1)
+        spaces, cases = self.surrogate.spaces, len(self.experiment.cases)
+        self.scores = torch.nn.ModuleList(TrialScores(spaces, cases) for _ in counts)
 
     def on_test_start(self) -> None:
         self._started = time.perf_counter()

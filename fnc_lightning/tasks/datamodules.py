@@ -25,7 +25,7 @@ from fnc_lightning.tasks.batches import Batches, RunDataset
 __all__ = ["EnsembleDataModule", "FileDataModule", "SimulatedDataModule", "digest"]
 
 _MOST_HELD_OUT = 500
-_POINTS_IN_A_BATCH = 4096
+_POINTS_IN_A_BATCH = 2048
 
 
 def digest(*parts: Any) -> str:
@@ -37,7 +37,7 @@ class EnsembleDataModule(LightningDataModule):
     """Runs, split into training and held-out ones.
 
     Args:
-        batch_size: Runs in a step, over all ranks together. By default 16, or more where runs have few points.
+        batch_size: Runs in a step, over all ranks together. By default 8, or more where runs have few points.
         steps_per_epoch: Steps between validations and checkpoints. With None, an epoch is one pass over the runs.
         share: Of the training runs to use.
         test_cases: At most this many are tested on.
@@ -127,7 +127,7 @@ class EnsembleDataModule(LightningDataModule):
     @property
     def _batch_size(self) -> int:
         return self.batch_size or int(
-            np.clip(_POINTS_IN_A_BATCH // self.ensemble.fields[SOLUTION].values.shape[1], 16, 96)
+            np.clip(_POINTS_IN_A_BATCH // self.ensemble.fields[SOLUTION].values.shape[1], 8, 64)
         )
 
 

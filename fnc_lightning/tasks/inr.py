@@ -43,8 +43,7 @@ class INRModule(Task):
         depth: Number of sine layers.
         frequency: The SIREN's omega_0.
         inner_steps: Gradient steps that find a code.
-        inner_rate: Their rate.
-        learn_rates: Whether training adapts that rate.
+        inner_rate: Their rate. By default they are Gauss-Newton steps with learned rates.
         centre: Fit deviations from the mean field, and not the values themselves in [0, 1].
         learning_rate: Of the outer steps.
         decay: Whether that rate warms up and then decays along a cosine.
@@ -52,6 +51,8 @@ class INRModule(Task):
         pilot_steps: In each pilot.
         patience: Epochs without improvement on held-out runs after which to stop.
     """
+
+    enough = 2e-4
 
     def __init__(
         self,
@@ -62,8 +63,7 @@ class INRModule(Task):
         depth: int = 3,
         frequency: float = 10.0,
         inner_steps: int = 3,
-        inner_rate: float = 1e-2,
-        learn_rates: bool = True,
+        inner_rate: float | None = None,
         centre: bool = True,
         learning_rate: float = 3e-3,
         decay: bool = True,
@@ -75,7 +75,7 @@ class INRModule(Task):
         self.field, self.latent_size, self.bandwidth, self.centre = field, latent_size, bandwidth, centre
         self.learning_rate, self.decay, self.points, self.pilot_steps = learning_rate, decay, points, pilot_steps
         self._siren = {"width": width, "depth": depth, "frequency": frequency}
-        self._siren |= {"inner_steps": inner_steps, "inner_rate": inner_rate, "learn_rates": learn_rates}
+        self._siren |= {"inner_steps": inner_steps, "inner_rate": inner_rate}
         self.unexplained, self.relative_error = UnexplainedVariance(), MeanMetric(nan_strategy="ignore")
 
     def prepare_data(self) -> None:
@@ -88,7 +88,7 @@ class INRModule(Task):
 
         def error(size: int, bandwidth: float) -> float:
             batches = Batches(
-                self.runs.training, 16 * max(1, min(4, 256 // field.values.shape[1])), 0, 1, self.pilot_steps
+                self.runs.training, 8 * max(1, min(6, 256 // field.values.shape[1])), 0, 1, self.pilot_steps
             )
             encoder = self._untrained(scaling, size, bandwidth)
             return pilot_error(encoder, map(field.select, batches), self.pilot_steps, held_out, self.learning_rate)
@@ -132,6 +132,7 @@ class INRModule(Task):
         self.relative_error.reset()
         stage = "test" if self.trainer.testing else "val"
         self.log_dict({f"{stage}/unexplained_variance": score.float(), f"{stage}/relative_error": relative})
+        self.notes["relative_error"] = float(relative)
         return score
 
     def predict_step(self, batch: Batch, batch_index: int) -> Tensor:

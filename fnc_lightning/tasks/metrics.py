@@ -83,7 +83,7 @@ class TrialScores(Metric):
         is_read = torch.arange(len(self.names)) < self.read
         for group, members in {"parameter": varying & ~is_read, "solution": varying & is_read}.items():
             if members.any():
-                scores[group] = {}
+                scores[group] = {f"{name}_by_case": sums[name][:, members].tolist() for name in ("error", "variance")}
                 for score in ("unexplained_variance", "relative_error"):
                     scores[group] |= _ratio(score, *(each[:, members] for each in ratios[score]))
         return scores | {"unconverged": int(self.flags[:, 1].sum()), "warned": int(self.flags[:, 2].sum())}

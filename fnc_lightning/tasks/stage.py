@@ -133,6 +133,8 @@ class Stage(LightningCLI):
                 raise InputError(
                     f"{self.root} has no checkpoint of these settings. Fit them first, or give --ckpt_path."
                 )
+        if subcommand == "test" and self._runs is not None:
+            kwargs["verbose"] = False
         if subcommand == "predict":
             kwargs["return_predictions"] = False
         return kwargs

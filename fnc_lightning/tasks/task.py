@@ -3,6 +3,7 @@
 import copy
 import itertools
 import math
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from pathlib import Path
@@ -55,10 +56,14 @@ class Task(LightningModule, ABC):
         key: Names this training's settings and inputs, so that nothing left by another is reused.
     """
 
+    enough = -math.inf  # A held-out score at which there is nothing left to gain.
+
     def __init__(self, patience: int | None = 8) -> None:
         super().__init__()
         self.patience, self.key = patience, ""
-        self._best: dict[str, Any] = {"score": math.inf, "epoch": -1, "weights": None}
+        self._best: dict[str, Any] = {"score": math.inf, "epoch": -1, "weights": None, "notes": {}}
+        self.notes: dict[str, Any] = {}  # Further held-out scores, which are kept with the best weights.
+        self._seconds = 0.0
 
     @property
     def runs(self) -> EnsembleDataModule:
@@ -94,10 +99,14 @@ class Task(LightningModule, ABC):
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.index))
         return loss
 
+    def on_train_epoch_start(self) -> None:
+        self._epoch_started = time.perf_counter()
+
     def on_validation_epoch_end(self) -> None:
         score = self.held_out_score()
         self.log("val/score", score.float(), prog_bar=True)
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self._seconds += time.perf_counter() - self._epoch_started
             self.remember(float(score), self.current_epoch)
             self.trainer.should_stop |= self._out_of_patience(self.current_epoch)
 
@@ -112,13 +121,13 @@ class Task(LightningModule, ABC):
             weights = {
                 name: each.detach().cpu().clone() for name, each in self.named_parameters() if each.requires_grad
             }
-            self._best = {"score": score, "epoch": epoch, "weights": weights}
+            self._best = {"score": score, "epoch": epoch, "weights": weights, "notes": dict(self.notes)}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["best"] = self._best
+        checkpoint["best"], checkpoint["seconds"] = self._best, self._seconds
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._best = copy.deepcopy(checkpoint["best"])
+        self._best, self._seconds = copy.deepcopy(checkpoint["best"]), checkpoint["seconds"]
         if self.trainer.state.fn == "fit":
             self.trainer.should_stop |= self._out_of_patience(checkpoint["epoch"])
         else:
@@ -131,8 +140,9 @@ class Task(LightningModule, ABC):
             spare = next(path for count in itertools.count(1) if not (path := self.root / f"{RESULT}.{count}").exists())
             folder.rename(spare)
             self.print(f"An earlier result with other settings was moved to {spare}.")
+        notes = {"key": self.key, "score": self._best["score"], "seconds": self._seconds, **self._best["notes"]}
         with torch.no_grad():
-            self.to(self.trainer.strategy.root_device).export(folder, {"key": self.key, "score": self._best["score"]})
+            self.to(self.trainer.strategy.root_device).export(folder, notes)
         self.trainer.strategy.barrier()
 
     def predict_all(self, batches: Iterable[Batch]) -> Tensor:
@@ -140,7 +150,9 @@ class Task(LightningModule, ABC):
         return in_order([(batch.index, self.predict_step(batch, 0).cpu()) for batch in batches])
 
     def _out_of_patience(self, epoch: int) -> bool:
-        return self.patience is not None and epoch - self._best["epoch"] >= self.patience
+        if self.patience is None:
+            return False
+        return epoch - self._best["epoch"] >= self.patience or self._best["score"] < self.enough
 
 
 def in_order(pieces: list[tuple[Any, Tensor]]) -> Tensor:

@@ -1,0 +1,89 @@
+"""Every surrogate under every design, on the same cases and noise draws."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from fnc_lightning.data.atomic import write_json, write_text
+from fnc_lightning.data.text import read_yaml
+from fnc_lightning.pipeline.benchmark_table import markdown, relative_to
+from fnc_lightning.pipeline.recipe import Recipe
+from fnc_lightning.pipeline.reporting import true_run
+from fnc_lightning.pipeline.trials import experiment, run_trials
+from fnc_lightning.report.posteriors import plot_posterior
+from fnc_lightning.report.scores import plot_calibration, plot_comparison
+from fnc_lightning.report.studies import save_figure
+from fnc_lightning.surrogates.storage import save_surrogate
+from fnc_lightning.surrogates.surrogate import GaussianSurrogate
+from fnc_lightning.tasks.task import made_with
+
+__all__ = ["benchmark"]
+
+_DESIGNS = ("adaptive", "batch", "qmc")
+_OPERATOR_STAGES = {"fno": "fno", "oracle": "fno_oracle"}
+
+
+def benchmark(recipe: Recipe, methods: Sequence[str], say: Callable[[str], None] = print) -> dict[str, Any]:
+    """Train, fill the cells that are missing, and write ``benchmark.json``, ``benchmark.md`` and the plots.
+
+    Args:
+        recipe: Of a problem. Everything goes into its folder of logs.
+        methods: Among ``coupling``, ``fno`` and ``oracle``. Kriging and no sensors are always there.
+        say: Is told each step as it starts.
+    """
+    out, own = recipe.logs, recipe.configs / "benchmark.yaml"
+    settings = read_yaml(own) if own.is_file() else {}
+    models = {"kriging": _kriging(recipe)}
+    for method in methods:
+        say(f"Training the {method}")
+        models[method] = [
+            recipe.fit(stage)
+            for stage in (recipe.coupling_stages() if method == "coupling" else [_OPERATOR_STAGES[method]])
+        ][-1]
+
+    cases, cells = recipe.config("bed")["data"]["init_args"]["test_cases"], {}
+    for method, model in models.items():
+        for design in _DESIGNS:
+            # Slow cells take the first of the cases.
+            limits = settings.get("most_cases", {})
+            count = min(cases, limits.get(design, cases), limits.get(method, cases))
+            say(f"Scoring {method}, {design} design, on {count} cases")
+            cells[method, design] = run_trials(recipe, model, design, count, out / "cells" / f"{method}_{design}")
+    unread = run_trials(recipe, models["kriging"], "none", cases, out / "cells" / "none")
+    cells |= {("no sensors", design): unread for design in _DESIGNS}
+
+    rows = [
+        {**scores, "method": method, "design": design}
+        | {"over_kriging": relative_to(scores, cells["kriging", "batch"])}
+        | {"over_batch": relative_to(scores, cells[method, "batch"])}
+        | {"paper": settings.get("paper", {}).get(method, {}).get(design)}
+        for (method, design), scores in cells.items()
+    ]
+    result = {
+        "format_version": 1,
+        "problem": recipe.configs.name,
+        "preset": recipe.preset,
+        "seed": recipe.seed,
+        "cells": rows,
+    }
+    write_json(out / "benchmark.json", result)
+    write_text(out / "benchmark.md", markdown(result))
+    save_figure(
+        plot_comparison({f"{method}, {design}": each for (method, design), each in cells.items() if method in models}),
+        out / "comparison.png",
+    )
+    if "coupling" in models:
+        say("Drawing the first case")
+        save_figure(plot_calibration(cells["coupling", "batch"]), out / "calibration.png")
+        for design in _DESIGNS:
+            trial = experiment(recipe, models["coupling"], design)
+            truth = true_run(trial.planner.surrogate.spaces, trial.cases, 0)
+            save_figure(plot_posterior(trial.posterior(0), truth), out / f"posterior_{design}.png")
+    return result
+
+
+def _kriging(recipe: Recipe) -> Path:
+    folder = recipe.logs / "kriging"
+    if made_with(folder) != recipe.runs.identity:
+        save_surrogate(GaussianSurrogate.fit(recipe.runs.ensemble), folder, {"key": recipe.runs.identity})
+    return folder

@@ -1,0 +1,34 @@
+"""Placement trials of a trained model on a problem's fresh cases, through the ``bed`` stage."""
+
+from pathlib import Path
+from typing import Any
+
+from fnc_lightning.data.text import read_json
+from fnc_lightning.design.trial import Experiment
+from fnc_lightning.pipeline.configs import merge
+from fnc_lightning.pipeline.recipe import Recipe
+from fnc_lightning.surrogates.storage import read_manifest
+from fnc_lightning.tasks.bed import SCORES
+from fnc_lightning.tasks.stage import Stage
+
+__all__ = ["experiment", "run_trials"]
+
+
+def run_trials(recipe: Recipe, model: Path, design: str, cases: int, folder: Path, **arguments: Any) -> dict[str, Any]:
+    """The scores, which are kept in ``folder`` and not computed twice. ``arguments`` are `BEDModule`'s."""
+    return read_json(recipe.run("test", "bed", _changes(model, design, cases, arguments), folder) / SCORES)
+
+
+def experiment(recipe: Recipe, model: Path, design: str) -> Experiment:
+    """The very trial that `run_trials` makes, on its first case."""
+    quiet = {"trainer": {"default_root_dir": str(recipe.logs), "devices": 1, "logger": False}}
+    stage = Stage(recipe.config("bed", merge(_changes(model, design, 1, {}), quiet)), run=False, runs=recipe.runs)
+    return stage.model.make_experiment(stage.datamodule)
+
+
+def _changes(model: Path, design: str, cases: int, arguments: dict[str, Any]) -> dict[str, Any]:
+    arguments = {"model": str(model), "design": design, **arguments}
+    if read_manifest(model)["kind"] == "gaussian":
+        # Kriging is exact, and the baseline under every preset: it takes neither the paper's bound nor its sampler.
+        arguments |= {"contrastive": None, "langevin": None, "goal": None}
+    return {"model": {"init_args": arguments}, "data": {"init_args": {"test_cases": cases}}}

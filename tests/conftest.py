@@ -1,0 +1,34 @@
+import os
+
+import pytest
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # Tests run side by side, as do the processes that they start.
+
+
+@pytest.fixture(scope="session")
+def bump_model(tmp_path_factory):
+    """A coupling of `toys.bumps`."""
+    from toys import TINY, bumps
+
+    import fnc_lightning as fnc
+
+    folder = tmp_path_factory.mktemp("bumps")
+    bumps(1500).to_netcdf(folder / "runs.nc")
+    model = fnc.train(
+        folder / "runs.nc", solution="u", parameter="shift", out=folder / "model", preset="quick", settings=TINY
+    )
+    assert model.kind == "coupling"
+    return model
+
+
+@pytest.fixture(scope="session")
+def wave_model(tmp_path_factory):
+    """Kriging of `toys.waves`, where it is exact."""
+    from toys import kriging, waves
+
+    import fnc_lightning as fnc
+    from fnc_lightning.surrogates.storage import save_surrogate
+
+    folder = tmp_path_factory.mktemp("waves")
+    save_surrogate(kriging(waves(2000), solution=["u", "v"], parameter="level"), folder)
+    return fnc.load(folder)

@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+from toys import bumps, waves
+
+
+def test_expected_error_and_information_about_the_parameter_have_their_closed_forms(wave_model):
+    layout = wave_model.place(3, {"u": 0.3}, candidates=[[0, 0], [4 / 9, 5 / 9], [1, 3 / 9]])
+    runs = waves(2000)
+    covariance = np.cov(runs.u.values[:, [0, 4, 9], [0, 5, 3]], runs.level, rowvar=False)
+    left = (
+        1
+        - covariance[3, :3]
+        @ np.linalg.solve(covariance[:3, :3] + 0.09 * np.eye(3), covariance[3, :3])
+        / covariance[3, 3]
+    )
+    assert layout.expected_error[[0, -1]] == pytest.approx([1, left], rel=0.02)
+    assert layout.information_gain == pytest.approx(-np.log(left) / 2, rel=0.03)
+
+
+def test_a_mixtures_forecast_is_what_trials_give(bump_model):
+    layout = bump_model.place(2, 0.05, goal="solution")
+    scores = bump_model.evaluate(bumps(150, seed=4), 0.05, layout=layout)["solution"]
+    assert abs(layout.expected_error[-1] - scores["unexplained_variance"]) < 3 * scores["unexplained_variance_se"]
+
+
+def test_optimised_designs_beat_quasi_monte_carlo(bump_model):
+    cases = bumps(30, seed=5)
+    errors = {
+        design: bump_model.evaluate(cases, 0.02, sensors=3, design=design, goal="solution")["solution"][
+            "unexplained_variance"
+        ]
+        for design in ("adaptive", "batch", "qmc")
+    }
+    assert max(errors["adaptive"], errors["batch"]) < errors["qmc"]
+    assert errors["adaptive"] < 1.2 * errors["batch"]

@@ -1,0 +1,115 @@
+"""Every shipped config runs, at a very small size."""
+
+import json
+from pathlib import Path
+
+import pytest
+from toys import TINY, bumps
+
+from fnc_lightning.cli import main
+from fnc_lightning.pipeline.benchmark import benchmark
+from fnc_lightning.pipeline.configs import CONFIGS, merge, problem_names
+from fnc_lightning.pipeline.recipe import Recipe
+from fnc_lightning.surrogates.storage import load_folder, read_manifest
+
+BRIEF = {
+    "trainer": {"max_epochs": 1, "callbacks": None},
+    "data": {"init_args": {"steps_per_epoch": 2, "batch_size": 4}},
+}
+SMALL = {
+    "inr": merge(TINY["inr"], BRIEF),
+    "ebm": merge(BRIEF, {"model": {"init_args": {"shear_steps": 10, "most_components": 2}}}),
+    "fno": merge(BRIEF, {"model": {"init_args": {"latent_size": 2, "width": 4}}}),
+    "bed": {"model": {"init_args": {"sensors": 1, "chains": 32}}, "data": {"init_args": {"test_cases": 2}}},
+}
+
+
+def recipe(problem, folder, preset, changes=SMALL):
+    coarse = {"resolution": 32, "step": 0.05} if problem == "navier_stokes" else {}
+    return Recipe(CONFIGS / problem, folder, preset, {"count": 48, "folder": str(folder), **coarse}, changes)
+
+
+@pytest.mark.parametrize("problem", problem_names())
+def test_every_stage_of_a_problem_runs(problem, tmp_path):
+    stages = recipe(problem, tmp_path, "full")
+    trained = [*stages.coupling_stages(), "fno", "fno_oracle"]
+    assert {path.stem for path in stages.configs.glob("*.yaml")} == {*trained, "bed", "paper", "benchmark"}
+    assert all(read_manifest(stages.fit(stage))["notes"]["score"] < float("inf") for stage in trained)
+    folder = stages.run("test", "bed", {"model": {"init_args": {"model": str(tmp_path / "ebm/result")}}})
+    scores = json.loads((folder / "scores.json").read_text())
+    assert scores["cases"] == 2 and 0 < scores["solution"]["unexplained_variance"] < 3
+
+
+@pytest.mark.parametrize("problem", problem_names())
+def test_the_paper_preset_builds_the_published_model(problem, tmp_path):
+    short = {"model": {"init_args": {"contrastive": {"steps": 2}, "langevin": {"steps": 20}}}}
+    stages = recipe(problem, tmp_path, "paper", {"inr": BRIEF, "ebm": BRIEF, "bed": merge(SMALL["bed"], short)})
+    model = [stages.fit(stage) for stage in stages.coupling_stages()][-1]
+    settings = read_manifest(model)["settings"]
+    sizes = {"bvp": 13, "darcy": 48, "navier_stokes": 64, "lotka_volterra": 22, "plume": 13}
+    assert (settings["energy"]["kind"], settings["energy"]["size"], settings["factors"]) == ("gated", sizes[problem], 0)
+    folder = stages.run("test", "bed", {"model": {"init_args": {"model": str(model), "design": "adaptive"}}})
+    assert json.loads((folder / "scores.json").read_text())["unconverged"] == 2
+
+
+def test_a_benchmark_fills_every_cell_and_redoes_only_a_lost_one(tmp_path):
+    stages = recipe("bvp", tmp_path, "quick")
+    first = benchmark(stages, ["coupling", "fno", "oracle"])["cells"]
+    assert len({(cell["method"], cell["design"]) for cell in first}) == 15
+    assert all(cell["cases"] == 2 and cell["solution"]["unexplained_variance_se"] >= 0 for cell in first)
+    assert "| 1.441 |" in (tmp_path / "benchmark.md").read_text() and (tmp_path / "posterior_adaptive.png").is_file()
+    (tmp_path / "cells/fno_qmc/scores.json").unlink()
+    second = benchmark(stages, ["coupling", "fno", "oracle"])["cells"]
+    assert [(new["method"], new["design"]) for old, new in zip(first, second) if old["seconds"] != new["seconds"]] == [
+        ("fno", "qmc")
+    ]
+    assert [cell["solution"] for cell in first] == [cell["solution"] for cell in second]
+
+
+def test_the_studies_choose_and_trace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("small.yaml").write_text(
+        json.dumps({name: merge(own, {"data": {"init_args": {"count": 48}}}) for name, own in SMALL.items()})
+    )
+
+    def rows(line, name):
+        assert main(f"study {line} --settings small.yaml --out out".split()) == 0
+        return json.loads(Path(f"out/{name}.json").read_text())["rows"]
+
+    assert [row["chosen"] for row in rows("latent-size plume --sizes 4 2 --threshold 100", "latent_size")] == [
+        True,
+        False,
+    ]
+    assert [row["settled"] for row in rows("data-share plume --shares 0.25 0.5 1 --tolerance 0.99", "share")] == [
+        True,
+        False,
+    ]
+    curve = rows("sensors plume --cases 2", "sensors")
+    assert [row["sensors"] for row in curve] == [0, 1] * 4 and curve[0]["unexplained_variance"] == pytest.approx(
+        1, abs=0.3
+    )
+
+
+@pytest.mark.parametrize("objective", ["contrastive_divergence", "score_matching"])
+def test_lightning_cli_runs_the_file_configs_in_a_chain(tmp_path, monkeypatch, objective):
+    monkeypatch.chdir(tmp_path)
+    runs = bumps(60)
+    runs.assign(source=runs.u.cumsum("x")).to_netcdf("runs.nc")
+    brief = "--data.parameter source --trainer.max_epochs 1 --data.steps_per_epoch 2"
+    inr = f"{brief} --model.latent_size 3 --model.bandwidth 1"
+    ebm = f"{brief} --model.objective {objective} --model.shear_steps 5 --trainer.inference_mode true"
+    assert main(f"fit --config configs/file/ebm.yaml {ebm}".split()) == 2  # The INRs come first.
+    for stage, options in {"inr_solution": inr, "inr_parameter": inr, "ebm": ebm}.items():
+        for subcommand in ("fit", "validate", "test", "predict") if stage != "inr_parameter" else ("fit",):
+            assert main(f"{subcommand} --config configs/file/{stage}.yaml {options}".split()) == 0
+    results, predictions = (
+        load_folder(f"lightning_logs/file/inr_solution/{name}")[1] for name in ("result", "predictions")
+    )
+    assert results["codes"].equal(predictions["predictions"])
+    assert (
+        main(
+            ["test", "--config", "configs/file/bed.yaml", "--data.parameter", "source", "--model.sensors", "2", "--model.round_size", "2", "--model.design", "adaptive"]
+        )
+        == 0
+    )
+    assert json.loads(Path("lightning_logs/file/bed/scores.json").read_text())["cases"] == 12

@@ -1,0 +1,73 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from toys import TINY, bumps
+
+from fnc_lightning.pipeline.configs import FILE_CONFIGS, merge
+from fnc_lightning.pipeline.recipe import Recipe
+from fnc_lightning.surrogates.storage import load_folder
+
+TRAINED = ("inr_solution", "ebm", "fno")
+RUNS, CASES = 67, 3  # Neither divides evenly, and with 8 ranks some have no case and no held-out run in a last batch.
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    """The folder in which every stage ran on 1 and 2 ranks, and encoding and trials on 8 too."""
+    folder = tmp_path_factory.mktemp("ranks")
+    bumps(RUNS).to_netcdf(folder / "runs.nc")
+    recipe = Recipe(
+        FILE_CONFIGS,
+        folder,
+        data={"path": str(folder / "runs.nc"), "solution": "u", "parameter": "shift"},
+        changes=TINY,
+    )
+    short = {"trainer": {"max_epochs": 1}, "data": {"init_args": {"steps_per_epoch": 3, "batch_size": 8}}}
+    trials = {"model": str(folder / "1/ebm/result"), "sensors": 2, "noise": 0.05, "design": "adaptive", "chains": 64}
+
+    def job(subcommand, stage, ranks, changes):
+        trainer = {"default_root_dir": str(folder / str(ranks) / stage), "devices": ranks, "accelerator": "cpu"}
+        trainer |= {"strategy": "ddp_fork" if ranks > 1 else "auto"}
+        trainer["callbacks"] = [{"class_path": f"ranks.{name}"} for name in ("KeepGradients", "OnlyRankZeroWrites")]
+        return {subcommand: merge(recipe.config(stage, changes), {"trainer": trainer})}
+
+    jobs = [job("fit", stage, ranks, short) for ranks in (1, 2) for stage in TRAINED] + [
+        job("fit", "inr_solution", 8, short)
+    ]
+    jobs += [job("predict", "inr_solution", 8, short)]
+    changes = {"model": {"init_args": trials}, "data": {"init_args": {"test_cases": CASES}}}
+    jobs += [job("test", "bed", ranks, changes) for ranks in (1, 2, 8)]
+    (folder / "jobs.json").write_text(json.dumps(jobs))
+    tests = Path(__file__).parents[1]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(tests)}
+    subprocess.run([sys.executable, tests / "ranks.py", folder / "jobs.json"], check=True, env=environment, timeout=400)
+    return folder
+
+
+@pytest.mark.parametrize("stage", TRAINED)
+def test_two_ranks_give_the_gradients_of_one(results, stage):
+    one, two = (torch.load(results / ranks / stage / "gradients.pt") for ranks in "12")
+    size = max(each.abs().max() for each in one.values())
+    assert size > 0 and any(each.is_complex() for each in one.values()) == (stage == "fno")
+    torch.testing.assert_close(two, one, rtol=0, atol=float(size) * 0.01)
+
+
+def test_codes_are_the_same_on_any_number_of_ranks(results):
+    one, *others = (load_folder(results / ranks / "inr_solution/result")[1]["codes"] for ranks in "128")
+    assert len(one) == RUNS
+    for codes in (*others, load_folder(results / "8/inr_solution/predictions")[1]["predictions"]):
+        torch.testing.assert_close(codes, one, rtol=0, atol=1e-3 * float(one.std()))
+
+
+def test_trial_scores_are_the_same_on_any_number_of_ranks(results):
+    one, *others = (json.loads((results / ranks / "bed/scores.json").read_text()) for ranks in "128")
+    assert one["cases"] == CASES
+    for scores in others:
+        np.testing.assert_allclose(scores["solution"]["error_by_case"], one["solution"]["error_by_case"], rtol=1e-6)
+        assert scores["variables"]["u"]["rank_histogram"] == one["variables"]["u"]["rank_histogram"]

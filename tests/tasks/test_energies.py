@@ -1,0 +1,66 @@
+import pytest
+import torch
+
+from fnc_lightning.networks.energies import CorrectedMixture, GatedEnergy
+from fnc_lightning.networks.mixture import GaussianMixture
+from fnc_lightning.tasks import losses
+from fnc_lightning.tasks.expectation_maximisation import fit_mixture
+from fnc_lightning.tasks.shear import fit_code_map
+
+TWO_MODES = GaussianMixture(
+    torch.tensor([0.7, 0.3]).log(), torch.tensor([[-0.7, -0.3], [1.0, 0.6]]), 0.4 * torch.eye(2).repeat(2, 1, 1)
+)
+GRID = torch.cartesian_prod(*[torch.linspace(-2.5, 2.5, 61)] * 2)
+OBJECTIVES = {
+    "energy_discrepancy": lambda energy, batch: losses.energy_discrepancy(
+        energy, batch, torch.randn(len(batch), 5, 2), 0.25, 1.0
+    ),
+    "contrastive_divergence": lambda energy, batch: losses.contrastive_divergence(
+        energy, batch, torch.randn(len(batch), 4, 2), 0.15
+    ),
+    "score_matching": lambda energy, batch: losses.score_matching(energy, batch, torch.randn(len(batch), 2, 2), 0.03),
+}
+
+
+def divergence(log_density):
+    truth = TWO_MODES.log_prob(GRID).log_softmax(0)
+    return float((truth.exp() * (truth - log_density.log_softmax(0))).sum())
+
+
+@pytest.mark.parametrize(
+    ("kind", "objective"), [*(("mixture", each) for each in OBJECTIVES), ("gated", "energy_discrepancy")]
+)
+def test_the_ebm_learns_a_two_mode_density(kind, objective):
+    torch.manual_seed(0)
+    energy = CorrectedMixture(2, 1, 48) if kind == "mixture" else GatedEnergy(2, 1, 32)
+    assert divergence(-energy(GRID).detach()) > 0.6
+    optimiser = torch.optim.Adam(energy.parameters(), 1e-2 if kind == "mixture" else 3e-3)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 400)
+    for _ in range(400):
+        optimiser.zero_grad()
+        OBJECTIVES[objective](energy, TWO_MODES.sample(256)).mean().backward()
+        optimiser.step()
+        schedule.step()
+    learned = -energy(GRID).detach()
+    assert divergence(learned) < 0.12
+    assert float(learned.softmax(0)[GRID[:, 0] > 0.15].sum()) == pytest.approx(0.3, abs=0.1)
+
+
+def test_expectation_maximisation_finds_as_many_components_as_there_are():
+    torch.manual_seed(0)
+    mixture = fit_mixture(TWO_MODES.sample(4000), TWO_MODES.sample(500), 16)
+    assert len(mixture) == 2 and divergence(mixture.log_prob(GRID)) < 0.01
+    assert len(fit_mixture(torch.randn(4000, 5), torch.randn(500, 5), 16)) == 1
+
+
+def test_the_code_map_straightens_a_ridge_and_can_be_undone():
+    torch.manual_seed(0)
+    solution = torch.randn(2000, 1)
+    codes = torch.cat([solution, 2 * solution, solution.square() + 0.1 * torch.randn(2000, 1), torch.ones(2000, 1)], 1)
+    code_map = fit_code_map(codes[200:], codes[:200], 2, whiten=True, steps=500)
+    latents = code_map(codes)
+    assert latents.shape[1] == 2  # The copy and the constant are dropped.
+    assert code_map.hidden.backwards.norm() == pytest.approx(0.1, abs=0.03)
+    torch.testing.assert_close(
+        torch.cat([code_map.solution_code(latents), code_map.hidden_code(latents)], 1), codes, atol=2e-3, rtol=0
+    )

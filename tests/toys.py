@@ -1,0 +1,76 @@
+"""Small simulators and surrogates whose answers are known."""
+
+import numpy as np
+import torch
+import xarray as xr
+
+from fnc_lightning.data.readings import Readings
+from fnc_lightning.data.runs import read_runs
+from fnc_lightning.networks.energies import Energy
+from fnc_lightning.surrogates.surrogate import GaussianSurrogate, Surrogate
+
+# Enough training for a toy to be learned, in a few seconds.
+TINY = {
+    "inr": {
+        "trainer": {"max_epochs": 2, "callbacks": None},
+        "model": {"init_args": {"latent_size": 4, "bandwidth": 1.0, "width": 32, "depth": 2, "inner_steps": 2}},
+        "data": {"init_args": {"batch_size": 16}},
+    },
+    "ebm": {
+        "trainer": {"max_epochs": 1, "callbacks": None},
+        "model": {"init_args": {"shear_steps": 300, "most_components": 16}},
+        "data": {"init_args": {"steps_per_epoch": 20}},
+    },
+}
+
+
+def bumps(count, seed=0, points=33):
+    """A bump at |shift|, so that readings cannot tell the sign, whose height is the simulator's own randomness."""
+    generator = np.random.default_rng(seed)
+    shift = generator.uniform(0.2, 0.8, count) * generator.choice([-1, 1], count)
+    x = np.linspace(0, 1, points)
+    u = bump(np.abs(shift), generator.normal(1, 0.15, count), x)
+    return xr.Dataset({"u": (("run", "x"), u, {"units": "m"}), "shift": ("run", shift)}, {"x": x})
+
+
+def bump(centre, height, x):
+    return np.asarray(height)[..., None] * np.exp(-((x - np.asarray(centre)[..., None]) ** 2) / 0.02)
+
+
+def waves(count, seed=0, side=10, length=0.3):
+    """Two correlated Gaussian fields on a square, and a hidden number that is the first one's mean."""
+    axis = np.linspace(0, 1, side)
+    nodes = np.stack(np.meshgrid(axis, axis, indexing="ij"), -1).reshape(-1, 2)
+    covariance = np.exp(-((nodes[:, None] - nodes) ** 2).sum(-1) / 2 / length**2) + 1e-6 * np.eye(len(nodes))
+    u, other = np.random.default_rng(seed).standard_normal((2, count, len(nodes))) @ np.linalg.cholesky(covariance).T
+    grids = {"u": u, "v": 10 * (0.6 * u + 0.8 * other)}
+    data = {name: (("run", "x", "y"), each.reshape(count, side, side)) for name, each in grids.items()}
+    return xr.Dataset(data | {"level": ("run", u.mean(1))}, {"x": axis, "y": axis})
+
+
+def kriging(dataset, **variables):
+    return GaussianSurrogate.fit(read_runs(dataset, **variables))
+
+
+class Formula(Surrogate):
+    """u(x) = function(latents, x) on [0, 1], under a standard normal prior and with no residual."""
+
+    def __init__(self, size, function, prior=None):
+        line = xr.Dataset({"u": (("run", "x"), np.eye(21))}, {"x": np.linspace(0, 1, 21)})
+        super().__init__(read_runs(line, solution="u").spaces, prior or Energy(size))
+        self.function = function
+
+    def decode(self, latents, field, points):
+        return self.function(latents, points[:, 0])[..., None]
+
+    def readings(self, positions, values, noise):
+        return {"solution": Readings.from_arrays(self.spaces["solution"], positions, values, noise)}
+
+
+def cosines(x, size):
+    """A basis, ``(points, size)``."""
+    return torch.cos(torch.pi * torch.as_tensor(x).float()[:, None] * torch.arange(size)) / (1 + torch.arange(size))
+
+
+def linear(size=4):
+    return Formula(size, lambda latents, x: latents @ cosines(x, size).T)
