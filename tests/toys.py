@@ -18,7 +18,7 @@ TINY = {
     },
     "ebm": {
         "trainer": {"max_epochs": 1, "callbacks": None},
-        "model": {"init_args": {"shear_steps": 300, "most_components": 16}},
+        "model": {"init_args": {"shear_steps": 300, "most_components": 32}},
         "data": {"init_args": {"steps_per_epoch": 20}},
     },
 }

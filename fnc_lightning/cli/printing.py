@@ -40,7 +40,8 @@ def print_scores(title: str, scores: Mapping[str, Mapping[str, Any]]) -> None:
     for method, each in scores.items():
         if each["warned"]:
             print(
-                f"{method}: {each['warned']} of {each['cases']} posteriors came with a warning, and {each['unconverged']} did not converge."
+                f"{method}: {each['warned']} of {each['cases']} posteriors came with a warning, "
+                f"and {each['unconverged']} did not converge."
             )
 
 

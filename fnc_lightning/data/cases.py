@@ -1,12 +1,13 @@
 """Runs with a known truth, on which sensors can be tried."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 
 from fnc_lightning.data.domain import Domain
-from fnc_lightning.data.ensemble import SOLUTION, Ensemble
+from fnc_lightning.data.ensemble import SOLUTION, Ensemble, Field
 from fnc_lightning.data.interpolation import Interpolator
 from fnc_lightning.data.problem import DRIVING_NOISE, Problem
 from fnc_lightning.data.runs import read_runs
@@ -32,16 +33,23 @@ class Cases:
     def read(self, case: int, positions: np.ndarray, field: str = SOLUTION) -> np.ndarray:
         """Noise-free values, ``(positions, channels)``. A sensor in a gap of shared points reads NaN."""
         points, values = self.truth(case, field)
-        domain = self.runs.fields[field].space.domain
         known = np.isfinite(values).any(1)
         if not known.any() or not len(positions):
             return np.full((len(positions), values.shape[1]), np.nan)
-        if self.runs.fields[field].positions is not None or not known.all():
-            domain = replace(domain, nodes=points[known], shape=None)
-        result = _interpolate(domain, values[known], positions)
-        if self.runs.fields[field].positions is None and not known.all():
+        interpolator, shared = self._interpolators[field], self.runs.fields[field].positions is None
+        domain = interpolator.domain
+        if not (shared and known.all()):
+            own = replace(domain, nodes=points[known], shape=None)
+            interpolator = Interpolator(own, interpolator.smoothness, interpolator.length)
+        stencil = interpolator.stencil(torch.from_numpy(domain.to_unit(positions)))
+        result = stencil(torch.from_numpy(values[known].astype(np.float64))).numpy()
+        if shared and not known.all():
             result[~known[domain.distance(positions, points).argmin(1)]] = np.nan
         return result
+
+    @cached_property
+    def _interpolators(self) -> dict[str, Interpolator]:
+        return {name: _fitted_interpolator(field) for name, field in self.runs.fields.items()}
 
     def readable(self, case: int | None = None) -> np.ndarray | None:
         """Where true readings can be had, in one case or in all; None for anywhere."""
@@ -49,7 +57,8 @@ class Cases:
         if case is None:
             return field.space.domain.nodes if field.positions is None else None
         points, values = self.truth(case, SOLUTION)
-        return points[np.isfinite(values).any(1)]
+        known = np.isfinite(values).any(1)
+        return points if known.all() else points[known]
 
     def between_nodes(self, case: int, field: str) -> tuple[np.ndarray, np.ndarray] | None:
         """Random positions and the true values there, if those are known."""
@@ -102,9 +111,9 @@ class SimulatedCases(Cases):
         return self._simulation.runs[DRIVING_NOISE].values[case]
 
 
-def _interpolate(domain: Domain, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    table, points = torch.from_numpy(values.astype(np.float64)), torch.from_numpy(domain.to_unit(positions))
-    stencil = Interpolator(domain).stencil(points)
-    if stencil.indices.shape[1] > 1:
-        stencil = Interpolator.fit(domain, table.nan_to_num()).stencil(points)
-    return stencil(table).numpy()
+def _fitted_interpolator(field: Field) -> Interpolator:
+    values = torch.from_numpy(np.array(field.values[:32], np.float64)).permute(1, 0, 2).flatten(1)
+    complete = values.isfinite().all(0)
+    if field.positions is not None or not complete.any():
+        return Interpolator(field.space.domain)
+    return Interpolator.fit(field.space.domain, values[:, complete])

@@ -43,7 +43,7 @@ def fill_gaps(matrix: Tensor) -> Tensor:
     centred = (matrix - centre).nan_to_num()
     size = (centred.square().sum(0) / counts).sqrt().clamp(min=1e-12)
     centred /= size
-    rank = int(max(1, min(_RANK, columns, counts.median() / 4, (_WORK / matrix.numel()) ** 0.5)))
+    rank = int(max(1, min(_RANK, columns, float(counts.median()) / 4, (_WORK / matrix.numel()) ** 0.5)))
 
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)

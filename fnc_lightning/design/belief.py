@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ __all__ = ["GOALS", "Belief", "Moments", "Target"]
 
 GOALS = ("parameter", "solution", "joint")
 
+_IGNORED_WEIGHT = 0.01
 _DECODED_POINTS = 400_000
 _LEAST_NODES, _MOST_VALUES, _DIRECTIONS = 256, 2048, 96
 
@@ -69,7 +71,8 @@ class Belief:
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood, self.surrogate = likelihood, likelihood.surrogate
         mixture, _ = approximate_posterior(likelihood)
-        mixture = mixture.select(mixture.log_weights > mixture.log_weights.max() - 7)
+        weights, order = mixture.log_weights.exp().sort()
+        mixture = mixture.select(order[weights.cumsum(0) > _IGNORED_WEIGHT])
         self.log_weights = mixture.log_weights
         self._latents = spread_points(mixture).flatten(0, 1)
         self._factor_means = likelihood.factor_mean(self._latents)
@@ -102,9 +105,8 @@ class Belief:
             )
         parts = [part for name in fields for part in self._variables(name, region)]
         if not parts:
-            raise InputError(
-                f"The {goal} is the same in all runs{' in that region' * (region is not None)}, so no sensor can tell anything about it."
-            )
+            where = "" if region is None else " in that region"
+            raise InputError(f"The {goal} is the same in all runs{where}, so no sensor can tell anything about it.")
         share = len(parts) ** -0.5
         mean, scatter = (share * torch.cat([getattr(part, name) for part in parts], 1) for name in ("mean", "scatter"))
         basis, nugget = (
@@ -130,27 +132,34 @@ class Belief:
 
     def _variables(self, field: str, region: Region | None) -> list[Moments]:
         space, scaling = self.surrogate.spaces[field], self.surrogate.scalings[field]
-        generator = torch.Generator().manual_seed(0)
-        nodes = torch.randperm(len(space.domain.nodes), generator=generator)
+        generator = np.random.default_rng(0)
+        nodes = generator.permutation(len(space.domain.nodes))
         if region is not None and self._shares_coordinates(field):
-            nodes = nodes[torch.from_numpy(region.contains(space.domain.nodes))[nodes]]
+            nodes = nodes[region.contains(space.domain.nodes)[nodes]]
             if not len(nodes):
                 raise InputError("The region of interest holds no point of the runs.")
-        nodes = nodes[: min(self.affordable_points, _MOST_VALUES)].to(self.surrogate.device)
-        moments, variance = self.moments(field, scaling.points()[nodes]), scaling.variance[nodes].flatten()
+        nodes = nodes[: min(self.affordable_points, _MOST_VALUES)]
+        moments, variance = (
+            self.moments(field, scaling.points(space.domain.nodes[nodes])),
+            scaling.variance[_on(nodes, scaling.variance)].flatten(),
+        )
         parts = []
         for channels in space.slices.values():
-            values = torch.arange(len(variance)).view(len(nodes), -1)[:, channels].flatten()
-            values = values[torch.randperm(len(values), generator=generator)[:_MOST_VALUES]].to(nodes.device)
+            own = np.arange(len(variance)).reshape(len(nodes), -1)[:, channels].ravel()
+            values = _on(generator.permutation(own)[:_MOST_VALUES], variance)
             if (total := variance[values].sum()) > 0:
                 parts.append(moments.select(values, total.rsqrt().expand(len(values))))
         return parts
 
 
+def _on(array: np.ndarray, like: Tensor) -> Tensor:
+    return torch.as_tensor(array, device=like.device)
+
+
 def _leading_directions(root: Tensor) -> Tensor:
     """Orthonormal columns that span most of ``root``'s range, largest first."""
-    sketch = torch.randn(root.shape[1], min(_DIRECTIONS, len(root)), generator=torch.Generator().manual_seed(0))
-    span = torch.linalg.qr(root @ sketch.to(root)).Q
+    sketch = np.random.default_rng(0).standard_normal((root.shape[1], min(_DIRECTIONS, len(root))), np.float32)
+    span = torch.linalg.qr(root @ _on(sketch, root)).Q
     span = torch.linalg.qr(root @ (root.T @ span)).Q
     inside = span.T @ root
     return span @ torch.linalg.eigh(inside.double() @ inside.double().T).eigenvectors.flip(1).float()

@@ -75,7 +75,7 @@ class Site:
     def apart(self, positions: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Whether each position is far enough from all others, and on top of none."""
         least = max(self.constraints.min_spacing, 1e-7 * self.domain.extent.min())
-        return (self.domain.distance(positions, others) >= least).all(1)
+        return self.domain.distance(positions, others).min(1, initial=np.inf) >= least
 
     def affords(self, costs: np.ndarray) -> bool:
         budget = self.constraints.budget

@@ -7,6 +7,7 @@ averaged over simulated readings, the scenarios. Nothing here is bounded by a nu
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,6 +59,8 @@ class Options:
         return self.mean.shape[1]
 
     def __getitem__(self, indices: Tensor | list[int] | slice) -> "Options":
+        if isinstance(indices, list):
+            indices = torch.tensor(indices, dtype=torch.long, device=self.mean.device)
         return Options(*(part[:, indices] for part in self._parts))
 
     def join(self, other: "Options") -> "Options":
@@ -183,8 +186,8 @@ class Forecast:
         variance = self.variance[:, None] - cross.square().sum((2, 3))
 
         labels, values = self.labels[:scenarios], options.mean.shape[-1]
-        generator = torch.Generator().manual_seed(self.seed * 100_003 + len(self.draws))
-        draws = torch.randn(values, len(self.labels), generator=generator).to(labels.device)[:, :scenarios]
+        normal = np.random.default_rng([self.seed, len(self.draws)]).standard_normal((scenarios, values), np.float32)
+        draws = torch.as_tensor(normal.T, device=labels.device)
         expected = options.mean[..., None].float() + _times(links.float(), self.innovations[..., :scenarios])
         own = labels.expand(1, *expected.shape[1:])
         readings = expected.gather(0, own) + torch.einsum("nouv,vn->oun", root.float()[labels], draws)

@@ -34,9 +34,8 @@ def pack(site: Site, count: int) -> Sites:
     cheapest = np.sort(site.places().cost)[:count] if constraints.candidates is not None else np.ones(count)
     refusal = f"{count} sensors cannot be placed"
     if len(cheapest) < count:
-        raise InputError(
-            f"{refusal}: only {len(cheapest)} of the {len(constraints.candidates or ())} candidate sites are {_filters(site)}."
-        )
+        listed = len(constraints.candidates or ())
+        raise InputError(f"{refusal}: only {len(cheapest)} of the {listed} candidate sites are {_filters(site)}.")
     if not site.affords(cheapest):
         raise InputError(f"{refusal}: the budget is {constraints.budget:g}, and the cheapest cost {cheapest.sum():g}.")
 

@@ -113,7 +113,8 @@ class Planner:
         """Forecast the errors that the sensors leave, after putting the most useful first if ``ranked``."""
         objective = self._objective
         options = objective.options(sites if len(sites) else self._site.sensors_at(self._site.domain.nodes[:1]))
-        order, left = [], list(range(len(sites)))
+        order: list[int] = []
+        left = list(range(len(sites)))
         while left:
             order.append(left.pop(objective.best_addition(options[order], options[left]) if ranked else 0))
         errors = np.array([objective.error(options[order[:count]]) for count in range(len(order) + 1)])
@@ -167,7 +168,7 @@ class Planner:
             stride = 0.05 if self.contrastive.random_start else 0.01
             return descend(bound, sites, self._site, self.contrastive.steps, stride, device, bound.parameters())
         objective = self._objective
-        steps = 8 if len(sites) == 1 else 40
+        steps = 4 if len(sites) == 1 else 40
         stride = 0.25 / min(float(objective.scaling.interpolator.cells.max()), len(self._site.domain.nodes), 32)
         moved = descend(
             lambda points: objective.loss(objective.options(sites, points)), sites, self._site, steps, stride, device

@@ -64,10 +64,10 @@ class Experiment:
             return self._read(case, readings, planner.scatter(self.sensors, self.design))
         constraints = replace(planner.constraints, existing=None)
         for done in range(0, self.sensors, self.round_size):
-            count = min(self.round_size, self.sensors - done)
-            sites = replace(planner, readings=readings, constraints=constraints).optimise(
-                count, self.sensors - done - count
-            )
+            if len(readings) or self.cases.readable(case) is not self.cases.readable():
+                sites = self._round(replace(planner, readings=readings, constraints=constraints), done)
+            else:
+                sites = self._opening
             constraints = constraints.after_buying(sites)
             readings = self._read(case, readings, sites)
         return readings
@@ -76,6 +76,15 @@ class Experiment:
         planner = self._planner(case)
         readings = self.readings(case) if readings is None else readings
         return Posterior(planner.surrogate, {SOLUTION: readings}, planner.sampler, planner.seed)
+
+    @cached_property
+    def _opening(self) -> Sites:
+        """With nothing read yet, the first round is the same for all cases."""
+        return self._round(self._where_known(self.planner, None), 0)
+
+    def _round(self, planner: Planner, done: int) -> Sites:
+        count = min(self.round_size, self.sensors - done)
+        return planner.optimise(count, self.sensors - done - count)
 
     def _planner(self, case: int) -> Planner:
         surrogate = self.planner.surrogate.knowing(self.cases.driving_noise(case))
@@ -120,7 +129,7 @@ def _compare(posterior: Posterior, field: str, positions: np.ndarray, values: np
     for points, raw in zip(all_points.split(1024), torch.as_tensor(values, device=all_points.device).split(1024)):
         truth, marginals = scaling.deviations(raw, points), posterior.marginals(field, points)
         known = truth.isfinite()
-        varies = known & (scaling.interpolator.stencil(points).nearby(scaling.variance) > 1e-10)
+        varies = known & (scaling.interpolator.stencil(points).nearby(scaling.variance) > 1e-12)
         truth = truth.nan_to_num()
         rank = marginals.cdf(truth.flatten()).view_as(truth)
         zero, squared = torch.zeros_like(truth), scaling.scale.square()

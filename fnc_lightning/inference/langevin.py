@@ -36,13 +36,13 @@ class LangevinSampler:
         path = []
         for _ in range(self.steps):
             with torch.enable_grad():
-                latents.requires_grad_()
-                log_density = likelihood.log_prob(latents) - surrogate.prior(latents)
-                drift = self.step_size / 2 * torch.autograd.grad(log_density.sum(), latents)[0]
+                tracked = latents.detach().requires_grad_()
+                log_density = likelihood.log_prob(tracked) - surrogate.prior(tracked)
+                drift = self.step_size / 2 * torch.autograd.grad(log_density.sum(), tracked)[0]
             # A drift of at most one prior deviation keeps a stiff start from overflowing.
             drift = drift / drift.norm(dim=1, keepdim=True).clamp(min=1)
             noise = torch.randn(shape, generator=generator, device=surrogate.device)
-            latents = latents.detach() + drift + self.step_size**0.5 * noise
+            latents = latents + drift + self.step_size**0.5 * noise
             path.append(latents)
         kept = torch.stack(path[self.steps // 2 :])
         draws = kept[:: max(1, len(kept) * self.chains // _KEPT)].flatten(0, 1)

@@ -1,5 +1,8 @@
 """A mixture of Gaussians close to the posterior, from linearising the readings in each component of the prior."""
 
+import functools
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,13 +15,14 @@ _NEGLIGIBLE = (60.0, 30.0, 20.0, 15.0, 12.0)  # Nats below the best component, a
 _SETTLED = 1.0  # About how many nats a step may still change the components by.
 
 
+@functools.cache
 def cubature(size: int, device: torch.device) -> Tensor:
     """Points ``(count, size)`` with exactly zero mean and unit covariance, in opposite pairs."""
     if not size:
         return torch.zeros(1, 0, device=device)
     half = size + 4
-    directions = torch.linalg.qr(torch.randn(half, size, generator=torch.Generator().manual_seed(0))).Q * half**0.5
-    return torch.cat([directions, -directions]).to(device)
+    directions = np.linalg.qr(np.random.default_rng(0).standard_normal((half, size))).Q * half**0.5
+    return torch.as_tensor(np.concatenate([directions, -directions]), dtype=torch.float32, device=device)
 
 
 def spread_points(mixture: GaussianMixture) -> Tensor:

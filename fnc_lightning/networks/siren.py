@@ -57,7 +57,7 @@ class ModulatedSiren(nn.Module):
     ) -> None:
         super().__init__()
         self.latent_size, self.width, self.frequency = latent_size, width, frequency
-        self.layers = nn.ModuleList(nn.Linear(width if index else inputs, width) for index in range(depth))
+        self.layers: Any = nn.ModuleList(nn.Linear(width if index else inputs, width) for index in range(depth))
         self.modulation = nn.Linear(latent_size, depth * width, bias=False)
         self.readout = nn.Linear(width, channels)
         self.log_rates = nn.Parameter(torch.full((inner_steps, 1), math.log(inner_rate or _FIRST_RATE)), not inner_rate)
@@ -95,7 +95,7 @@ class ModulatedSiren(nn.Module):
         codes = values.new_zeros(1, self.latent_size)
         fitted, cosines = self._values_and_cosines(codes, first, weights)
         slopes = _phase_slopes(self.readout.weight, [cosine[:, :, None] for cosine in cosines], weights)
-        jacobian = sum(slope.flatten(1, 2) @ part for slope, part in zip(slopes, code_to_phase.split(self.width)))
+        jacobian: Any = sum(slope.flatten(1, 2) @ part for slope, part in zip(slopes, code_to_phase.split(self.width)))
         gradient = ((fitted - values) * share).flatten(1)[:, None] @ jacobian
         metric = _inverse_gauss_newton(jacobian, share) if self._preconditioned else None
 

@@ -77,12 +77,11 @@ def make_planner(
     }
     if "existing" in given:
         parts["existing"] = as_sites(given["existing"], space, default)
-    bound = given.get("bound")
+    bound: Any = given.get("bound")
     if bound not in (None, "pce", "ace", "nmc"):
         raise InputError(f"The bound is {bound!r}, but must be pce, ace or nmc.")
-    contrastive = (
-        None if bound is None else Contrastive(bound, **({"outer": 32, "contrasts": 31} if bound == "ace" else {}))
-    )  # type: ignore[arg-type]
+    sizes: dict[str, Any] = {"outer": 32, "contrasts": 31} if bound == "ace" else {}  # ACE decodes N * L functions.
+    contrastive = None if bound is None else Contrastive(bound, **sizes)
     goal, seed = resolve_goal(surrogate, options.get("goal")), options.get("seed", 0)
     return Planner(
         surrogate, own, one_snapshot(readings, space, default), goal, Constraints(**parts), contrastive, seed=seed

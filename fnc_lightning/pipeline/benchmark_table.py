@@ -12,7 +12,7 @@ _GROUPS = ("parameter", "solution")
 
 def relative_to(scores: Mapping[str, Any], reference: Mapping[str, Any]) -> dict[str, Any]:
     """Each group's error over the reference's, on the cases that both have, with the paired standard error."""
-    ratios = {}
+    ratios: dict[str, Any] = {}
     for group in (group for group in _GROUPS if group in scores):
         count = min(scores["cases"], reference["cases"])
         weights = 1 / np.array(reference[group]["variance_by_case"]).sum(0)
@@ -45,8 +45,8 @@ def markdown(result: Mapping[str, Any]) -> str:
         for cell in cells
     ]
     text = (
-        f"# {result['problem']}, {result['preset']} preset\n\nUnexplained variance with its standard error, and its ratio "
-        "to that of kriging's batch design on the same cases. Coverage is of the 90% interval, for "
+        f"# {result['problem']}, {result['preset']} preset\n\nUnexplained variance with its standard error, "
+        "and its ratio to that of kriging's batch design on the same cases. Coverage is of the 90% interval, for "
         f"{', '.join(cells[0]['variables'])}.\n\n{table(header, rows)}"
     )
     columns = next((list(cell["paper"]) for cell in cells if cell["paper"]), None)
@@ -62,8 +62,8 @@ def markdown(result: Mapping[str, Any]) -> str:
         for cell in cells
     ]
     return (
-        f"{text}\nThe paper's scores beside ours. Its constants are not all published, so the two are not on one scale, "
-        f"as the rows with no sensors show.\n\n{table(header, rows)}"
+        f"{text}\nThe paper's scores beside ours. Its constants are not all published, so the two are not on one "
+        f"scale, as the rows with no sensors show.\n\n{table(header, rows)}"
     )
 
 

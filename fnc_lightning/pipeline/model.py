@@ -195,7 +195,7 @@ class Model:
         return self._draw({SOLUTION: Readings.empty(self._space)}, count, at, seed)
 
     def log_density(self, runs: Any) -> np.ndarray:
-        """The joint's unnormalised log density of each run in a file or dataset. Only runs on the same points compare."""
+        """The joint's unnormalised log density of each run in a file or dataset; runs on the same points compare."""
         return log_density(self._surrogate, self._read(runs))
 
     def evaluate(

@@ -95,7 +95,8 @@ def train_recipe(recipe: Recipe, surrogate: str, out: Path, overwrite: bool = Fa
     contenders: list[Surrogate] = [GaussianSurrogate.fit(runs, data.training)]
     if not contenders[0].scalings[SOLUTION].variance.any():
         raise InputError(
-            f"{runs.source}: {', '.join(runs.spaces[SOLUTION].slices)} is the same in all runs, so sensors have nothing to read."
+            f"{runs.source}: {', '.join(runs.spaces[SOLUTION].slices)} is the same in all runs, "
+            "so sensors have nothing to read."
         )
 
     fallback = None

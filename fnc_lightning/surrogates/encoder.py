@@ -47,7 +47,7 @@ class Encoder(nn.Module):
         if self.siren is None:
             return values[:, 0].nan_to_num()
         if values.shape[1] > _MOST_POINTS:
-            chosen = torch.randperm(values.shape[1], generator=torch.Generator().manual_seed(0))[:_MOST_POINTS]
+            chosen = np.random.default_rng(0).permutation(values.shape[1])[:_MOST_POINTS]
             points, values = points[..., chosen, :], values[:, chosen]
         if not self.centre:
             values = ((values * self.scaling.scale + self.scaling.mean_at(points) - self.low) / self.span).float()

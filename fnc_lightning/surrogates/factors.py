@@ -14,8 +14,9 @@ _MOST_FACTORS = 384
 _MOST_ENTRIES = 2e7
 _SHARES = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
 _LENGTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 1.0)
+_ALIKE = 0.005
 _WORTH_FACTORS = 0.01  # A smaller share goes into the nugget.
-_FOLDS, _SUBSETS, _SUBSET_SIZE = 8, 12, 32
+_FOLDS, _SUBSETS, _SENSORS, _TARGETS, _NOISE = 8, 24, 16, 24, 0.03
 
 
 def fit_factors(centred: Tensor, scalings: list[Scaling]) -> tuple[Tensor, Tensor]:
@@ -69,37 +70,50 @@ def _kernel_factors(scaling: Scaling, length: float, most: int) -> Tensor:
 
 
 def _choose_shrinkage(centred: Tensor, weights: Tensor, scalings: list[Scaling]) -> tuple[float, float]:
-    """The share and length scale under which held-out runs are likeliest, at a few sensors' worth of columns."""
-    runs = len(centred)
+    """The share and length scale under which a few noisy sensors predict held-out runs best, by the log score."""
     varying = centred.abs().amax(0) > 1e-6
-    if runs < 4 or not varying.any():
+    readable = varying & (torch.arange(len(varying)) < scalings[0].mean.numel())
+    if len(centred) < 4 or not readable.any():
         return _SHARES[-1], 0.25
     generator = torch.Generator().manual_seed(0)
-    odds = (weights.square() * varying).expand(_SUBSETS, -1)
-    subsets = torch.multinomial(odds, min(_SUBSET_SIZE, int(varying.sum())), generator=generator)
+    count = min(_SENSORS, int(readable.sum()))
+    sensors = torch.multinomial(readable.float().expand(_SUBSETS, -1), count, generator=generator)
+    targets = torch.multinomial((weights.square() * varying).expand(_SUBSETS, -1), _TARGETS, True, generator=generator)
+    subsets = torch.cat([sensors, targets], 1)
     distances = _column_distances(subsets, scalings)
-    values = centred[:, subsets].permute(1, 0, 2).double()
-    folds = torch.arange(runs) % min(_FOLDS, runs)
-    fitted, held, sizes = [], [], folds.bincount().double()
+    values = centred[:4000, subsets].permute(1, 0, 2).double()
+    covariance, scatter, sizes = _folds(values / values.std(1, keepdim=True).clamp(min=1e-9))
+    noise = _NOISE**2 * torch.eye(subsets.shape[1])
+
+    def loss(choice: tuple[float, float]) -> float:
+        share, length = choice
+        model = (1 - share) * covariance + share * matern(distances / length, 1.5)[:, None] + noise
+        gain = torch.linalg.solve(model[..., :count, :count], model[..., :count, count:])
+        errors = torch.cat([-gain, torch.eye(_TARGETS).expand(*gain.shape[:2], -1, -1)], -2)
+        expected, actual = ((errors * (each @ errors)).sum(-2) for each in (model, scatter + sizes[..., None] * noise))
+        return float((actual / expected + sizes * expected.log()).sum())
+
+    # Of choices that score alike, take the one that departs least from the runs' own covariance.
+    losses = {
+        choice: loss(choice) / (_SUBSETS * _TARGETS * values.shape[1])
+        for choice in itertools.product(_SHARES, _LENGTHS)
+    }
+    alike = [choice for choice in losses if losses[choice] < min(losses.values()) + _ALIKE]
+    return min(alike, key=lambda choice: (choice[0], losses[choice]))
+
+
+def _folds(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each fold of ``(subsets, runs, columns)``: the other runs' covariance, its own scatter, and its size."""
+    folds = torch.arange(values.shape[1]) % _FOLDS
+    covariances, scatters = [], []
     for fold in folds.unique():
         inside = values[:, folds != fold]
         outside = values[:, folds == fold] - inside.mean(1, keepdim=True)
         inside = inside - inside.mean(1, keepdim=True)
-        fitted.append(inside.mT @ inside / (inside.shape[1] - 1))
-        held.append(outside.mT @ outside)
-    covariance, scatter = torch.stack(fitted, 1), torch.stack(held, 1)
-    spread = values.std(1)
-    product = spread[:, None, :, None] * spread[:, None, None, :]
-
-    def loss(choice: tuple[float, float]) -> float:
-        share, length = choice
-        correlation = matern(distances / length, 1.5)[:, None]
-        floor = 1e-4 * torch.eye(subsets.shape[1])
-        root = torch.linalg.cholesky((1 - share) * covariance + (share * correlation + floor) * product)
-        volume = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return float((torch.cholesky_inverse(root) * scatter).sum() + (volume * sizes).sum())
-
-    return min(itertools.product(_SHARES, _LENGTHS), key=loss)
+        runs = inside.shape[1]
+        covariances.append(inside.mT @ inside * (runs + 1) / (runs - 1) / runs)
+        scatters.append(outside.mT @ outside)
+    return torch.stack(covariances, 1), torch.stack(scatters, 1), folds.bincount().double()[:, None]
 
 
 def _column_distances(subsets: Tensor, scalings: list[Scaling]) -> Tensor:

@@ -50,12 +50,13 @@ class Probe:
     slope: Tensor
     basis: Tensor
     nugget: Tensor
+    varies: Tensor
 
     def __call__(self, latents: Tensor) -> Tensor:
         """From ``(count, latent_size)`` to ``(count, points * channels)``."""
         batches = latents.split(self.surrogate.batch_size(len(self.points)))
         decoded = torch.cat([self.surrogate.decode(batch, self.field, self.points) for batch in batches])
-        return decoded.flatten(1) + torch.addmm(self.offset, latents, self.slope.T)
+        return (decoded.flatten(1) + torch.addmm(self.offset, latents, self.slope.T)) * self.varies
 
     def draw(self, latents: Tensor, factors: Tensor, generator: torch.Generator) -> Tensor:
         """Values for these latents and factors, with fresh independent noise."""
@@ -117,8 +118,10 @@ class Surrogate(nn.Module):
         loadings = stencil(residual.loadings).flatten(0, 1)
         offset, slope, basis = loadings.split([1, self.latent_size, self.factors], 1)
         between_nodes = stencil.nearby(residual.amplitude) * stencil.variance[:, None].float()
-        nugget = (stencil.nearby(residual.nugget) + between_nodes).flatten()
-        return Probe(self, field, points, offset[:, 0], slope, basis, nugget)
+        # What is the same in every run, such as a fixed boundary, stays exactly so.
+        varies = (stencil.nearby(self.scalings[field].variance) > 1e-12).flatten()
+        nugget = stencil.nearby(residual.nugget).flatten() * varies + between_nodes.flatten()
+        return Probe(self, field, points, offset[:, 0], slope, basis * varies[:, None], nugget, varies)
 
     def batches(self, field: Field) -> Iterator[tuple[slice, Field]]:
         """A field's runs, as many at a time as suit `decode`."""

@@ -1,7 +1,7 @@
 """Batches of runs that depend on the seed and the epoch alone, however many ranks share them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,7 +61,7 @@ class Batches(DistributedSampler):
     def __len__(self) -> int:
         return self.steps or math.ceil(len(self.indices) / self.size)
 
-    def __iter__(self) -> Iterator[Sequence[int]]:  # type: ignore[override]
+    def __iter__(self) -> Iterator[np.ndarray]:  # type: ignore[override]
         order = self.indices
         if self.steps:
             start, stop, count = (

@@ -93,7 +93,7 @@ class BEDModule(LightningModule):
         self.surrogate = self.experiment.planner.surrogate  # As a submodule, it moves to this rank's device.
         counts = range(self.experiment.sensors + 1 if self.curve else 1)
         spaces, cases = self.surrogate.spaces, len(self.experiment.cases)
-        self.scores = torch.nn.ModuleList(TrialScores(spaces, cases) for _ in counts)
+        self.scores: Any = torch.nn.ModuleList(TrialScores(spaces, cases) for _ in counts)
 
     def on_test_start(self) -> None:
         self._started = time.perf_counter()

@@ -24,10 +24,10 @@ __all__ = ["INRModule", "load_encoder"]
 _SCORED_POINTS = 4096
 
 
-def load_encoder(folder: Path, space: Space) -> tuple[Encoder, Tensor | None]:
+def load_encoder(folder: Path, space: Space) -> tuple[Encoder, Tensor]:
     """What an `INRModule` saved: its encoder and, once it is trained, every run's code."""
     manifest, tensors = load_folder(folder)
-    encoder, codes = Encoder(space, **manifest["settings"]), tensors.pop("codes", None)
+    encoder, codes = Encoder(space, **manifest["settings"]), tensors.pop("codes", torch.empty(0))
     encoder.load_state_dict(tensors)
     return encoder, codes
 
@@ -74,7 +74,7 @@ class INRModule(Task):
         super().__init__(patience)
         self.field, self.latent_size, self.bandwidth, self.centre = field, latent_size, bandwidth, centre
         self.learning_rate, self.decay, self.points, self.pilot_steps = learning_rate, decay, points, pilot_steps
-        self._siren = {"width": width, "depth": depth, "frequency": frequency}
+        self._siren: dict[str, Any] = {"width": width, "depth": depth, "frequency": frequency}
         self._siren |= {"inner_steps": inner_steps, "inner_rate": inner_rate}
         self.unexplained, self.relative_error = UnexplainedVariance(), MeanMetric(nan_strategy="ignore")
 

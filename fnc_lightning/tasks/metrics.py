@@ -75,7 +75,7 @@ class TrialScores(Metric):
         }
         scores: dict[str, Any] = {"cases": len(tallies), "variables": {}}
         for index, name in enumerate(self.names):
-            own = scores["variables"][name] = {}
+            own: dict[str, Any] = scores["variables"].setdefault(name, {})
             for score, (above, below) in ratios.items():
                 own |= _ratio(score, above[:, [index]], below[:, [index]])
             own["rank_histogram"] = tallies[:, index, len(SUMS) :].sum(0).long().tolist()

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,7 +40,7 @@ def reconstruction_loss(encoder: Encoder, field: Field, most_points: int, genera
 def inr_optimiser(encoder: Encoder, learning_rate: float) -> torch.optim.Adam:
     trained = {name: each for name, each in encoder.named_parameters() if each.requires_grad}
     rates = [trained.pop("siren.log_rates")] if "siren.log_rates" in trained else []
-    groups = [{"params": list(trained.values())}, {"params": rates, "lr": 3 * learning_rate}]
+    groups: list[dict[str, Any]] = [{"params": list(trained.values())}, {"params": rates, "lr": 3 * learning_rate}]
     return torch.optim.Adam(groups, learning_rate, betas=(0.9, 0.99), fused=True)
 
 

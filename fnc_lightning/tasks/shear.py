@@ -38,10 +38,10 @@ def fit_code_map(codes: Tensor, held_out: Tensor, size: int, whiten: bool, steps
         emphasis = solution.backwards.norm(dim=1).sqrt()
         code_map.emphasis = emphasis / emphasis.square().mean().sqrt()
         code_map.reach = hidden.var(0).mean().sqrt()
-        pairs = [(solution(each[:, :size]), each[:, size:] - hidden.mean(0)) for each in (codes, held_out)]
-        tried = [_train(copy.deepcopy(code_map), *pairs, _DECAYS[0], steps)]
+        seen, unseen = ((solution(each[:, :size]), each[:, size:] - hidden.mean(0)) for each in (codes, held_out))
+        tried = [_train(copy.deepcopy(code_map), seen, unseen, _DECAYS[0], steps)]
         # Lighter decay suits a nearly exact relation, and heavier decay a noisy one.
-        tried.append(_train(code_map, *pairs, _DECAYS[1 if tried[0][0] < 0.05 else 2], steps))
+        tried.append(_train(code_map, seen, unseen, _DECAYS[1 if tried[0][0] < 0.05 else 2], steps))
         code_map = min(tried, key=lambda each: each[0])[1]
     code_map.hidden = Whitening.fit(hidden - code_map.predict(white), whiten)
     return code_map.requires_grad_(False)

@@ -1,6 +1,7 @@
 """LightningCLI, with checkpoints that resume by themselves. Every training goes through it."""
 
 import logging
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -63,6 +64,7 @@ class Stage(LightningCLI):
             logging.getLogger(name).setLevel(logging.WARNING)
         for text in _NOT_FOR_USERS:
             warnings.filterwarnings("ignore", f"(?s).*{text}")
+        os.environ.setdefault("JSONARGPARSE_DEPRECATION_WARNINGS", "off")  # They concern Lightning's own calls.
         super().__init__(
             LightningModule,
             EnsembleDataModule,
@@ -185,7 +187,7 @@ class _PredictionWriter(Callback):
         self._pieces: list[Any] = []
 
     def on_predict_batch_end(
-        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, *_: Any, **__: Any
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int, dataloader_idx: int = 0
     ) -> None:
         self._pieces.append((batch.index, outputs.cpu()))
 

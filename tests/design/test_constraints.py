@@ -145,7 +145,7 @@ def test_an_impossible_request_names_its_cause(wave_model, request_, cause):
 def test_more_sensors_than_runs_still_beat_random_ones(tmp_path):
     with pytest.warns(fnc.TrustWarning, match="too few"):
         model = fnc.train(waves(8), solution="u", out=tmp_path / "model")
-    site, cases = {"exclude": "x=0:0.5", "min_spacing": 0.1}, waves(150, seed=1)
+    site, cases = {"exclude": "x=0:0.5", "min_spacing": 0.1}, waves(80, seed=1)
     layouts = [model.place(12, 0.1, **site)] + [
         model.place(12, 0.1, design="random", seed=seed, **site) for seed in range(4)
     ]

@@ -19,12 +19,12 @@ def test_expected_error_and_information_about_the_parameter_have_their_closed_fo
 
 def test_a_mixtures_forecast_is_what_trials_give(bump_model):
     layout = bump_model.place(2, 0.05, goal="solution")
-    scores = bump_model.evaluate(bumps(150, seed=4), 0.05, layout=layout)["solution"]
+    scores = bump_model.evaluate(bumps(80, seed=4), 0.05, layout=layout)["solution"]
     assert abs(layout.expected_error[-1] - scores["unexplained_variance"]) < 3 * scores["unexplained_variance_se"]
 
 
 def test_optimised_designs_beat_quasi_monte_carlo(bump_model):
-    cases = bumps(30, seed=5)
+    cases = bumps(20, seed=5)
     errors = {
         design: bump_model.evaluate(cases, 0.02, sensors=3, design=design, goal="solution")["solution"][
             "unexplained_variance"

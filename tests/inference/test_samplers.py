@@ -42,7 +42,7 @@ def test_modes_get_the_weights_that_quadrature_gives():
     weights = (-prior(grid) - ((grid[:, 0].square() - 1.5) / 0.05).square() / 2).softmax(0)
     draws = draw(TemperedSampler(4000), surrogate, [0.5], [1.5], 0.05)
     assert draws.diagnostics.converged
-    assert (draws.latents > 0).float().mean() == pytest.approx(weights[grid[:, 0] > 0].sum(), abs=0.03)
+    assert (draws.latents > 0).float().mean() == pytest.approx(float(weights[grid[:, 0] > 0].sum()), abs=0.03)
     assert draws.latents.abs().std() == pytest.approx(0.05 / 2 / 1.5**0.5, rel=0.1)
 
 

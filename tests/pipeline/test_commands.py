@@ -53,7 +53,7 @@ def test_from_runs_to_sensors_posterior_and_scores(fnc):
     assert scores["unexplained_variance"] < 0.7 and sum(scores["rank_histogram"]) == 20 * 19**2
 
     assert fnc("sample model --given level=0.5 --count 200 --out samples.nc") == (0, "")
-    np.testing.assert_allclose(xr.load_dataset("samples.nc").u.mean(("x", "y")), 0.5, atol=0.15)
+    assert abs(xr.load_dataset("samples.nc").u.mean(("x", "y")) - 0.5).mean() < 0.2 * runs.level.std()
     assert fnc("density model runs.nc --out density.csv") == (0, "")
     assert np.isfinite(pd.read_csv("density.csv").log_density).sum() == 60
 

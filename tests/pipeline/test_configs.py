@@ -108,7 +108,19 @@ def test_lightning_cli_runs_the_file_configs_in_a_chain(tmp_path, monkeypatch, o
     assert results["codes"].equal(predictions["predictions"])
     assert (
         main(
-            ["test", "--config", "configs/file/bed.yaml", "--data.parameter", "source", "--model.sensors", "2", "--model.round_size", "2", "--model.design", "adaptive"]
+            [
+                "test",
+                "--config",
+                "configs/file/bed.yaml",
+                "--data.parameter",
+                "source",
+                "--model.sensors",
+                "2",
+                "--model.round_size",
+                "2",
+                "--model.design",
+                "adaptive",
+            ]
         )
         == 0
     )
