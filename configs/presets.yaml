@@ -8,11 +8,11 @@ quick:
     model: {init_args: {pilot_steps: 60}}
   ebm:
     trainer: {max_epochs: 3}
-    model: {init_args: {shear_steps: 1500}}
+    model: {init_args: {shear_steps: 1500, most_components: 32}}
   fno:
     trainer: {max_epochs: 2}
   bed:
-    data: {init_args: {test_cases: 10}}
+    data: {init_args: {test_cases: 5}}
 
 full: {}
 

@@ -25,17 +25,13 @@ def register(commands: Any) -> None:
 
 def run(arguments: list[str]) -> None:
     """Configs are read as people save them, are found among the shipped ones, and take ``--preset``."""
-    from fnc_lightning.pipeline.configs import CONFIGS, stage_config
+    from fnc_lightning.pipeline.configs import located, stage_config
 
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("-c", "--config", action="append", default=[], type=Path)
     parser.add_argument("--preset", default="full")
     own, rest = parser.parse_known_args(arguments[1:])
-    configs = []
-    for path in own.config:
-        shipped = CONFIGS.joinpath(*path.parts[1:])
-        found = shipped if not path.exists() and path.parts[:1] == ("configs",) and shipped.is_file() else path
-        configs += ["--config", json.dumps(stage_config(found, own.preset), default=str)]
+    configs = [f"--config={json.dumps(stage_config(located(path), own.preset), default=str)}" for path in own.config]
 
     from fnc_lightning.tasks.stage import Stage
 

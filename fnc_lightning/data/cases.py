@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from fnc_lightning.data.domain import Domain
 from fnc_lightning.data.ensemble import SOLUTION, Ensemble, Field
 from fnc_lightning.data.interpolation import Interpolator
 from fnc_lightning.data.problem import DRIVING_NOISE, Problem

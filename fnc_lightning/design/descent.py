@@ -40,7 +40,7 @@ def descend(
     means, squares = [torch.zeros_like(each) for each in movable], [torch.zeros_like(each) for each in movable]
     points = movable[0]
     for step in range(1, steps + 1):
-        points.data = torch.as_tensor(domain.to_unit(positions)).to(points)
+        points.data = torch.as_tensor(domain.to_unit(positions), dtype=points.dtype, device=device)
         with torch.enable_grad():
             gradients = torch.autograd.grad(loss(points), movable)
         for each, gradient, mean, square, rate in zip(movable, gradients, means, squares, rates):

@@ -85,5 +85,5 @@ class Search:
             free = free[[self.site.affords(bill) for bill in bills]]
         if not len(free):
             return None
-        costs = torch.as_tensor(cost[free] + 1e-6 * cost.max()).to(self.options.mean) if per_cost else None
+        costs = self.options.mean.new_tensor(cost[free] + 1e-6 * cost.max()) if per_cost else None
         return int(free[self.objective.best_addition(self.options[layout], self.options[free.tolist()], costs)])

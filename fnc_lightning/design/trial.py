@@ -107,11 +107,16 @@ class Experiment:
 
 
 @torch.no_grad()
-def tally(posterior: Posterior, cases: Cases, case: int) -> Tensor:
-    """For each variable, the `SUMS` over its points and then its rank histogram, in the data's own units."""
+def tally(posterior: Posterior, cases: Cases, case: int, most_points: int) -> Tensor:
+    """For each variable, the `SUMS` over its points and then its rank histogram, in the data's own units.
+
+    A field with more than ``most_points`` is scored on a random subset, which is another in each case.
+    """
     rows = []
     for name, scaling in posterior.surrogate.scalings.items():
-        at_nodes = _compare(posterior, name, *cases.truth(case, name))
+        positions, values = cases.truth(case, name)
+        some = np.sort(np.random.default_rng(case).permutation(len(positions))[:most_points])
+        at_nodes = _compare(posterior, name, positions[some], values[some])
         between = cases.between_nodes(case, name)
         elsewhere = _compare(posterior, name, *between) if between else torch.zeros_like(at_nodes)
         for channels in scaling.space.slices.values():

@@ -16,7 +16,7 @@ from fnc_lightning.surrogates.surrogate import Surrogate
 
 __all__ = ["held_out_scores", "loses_to_kriging"]
 
-_SENSORS, _NOISE = 8, 0.05
+_SENSORS, _NOISE, _POINTS = 8, 0.05, 256
 _TOLERANCE = 0.03
 
 
@@ -30,9 +30,7 @@ def held_out_scores(surrogates: list[Surrogate], held_out: Ensemble, trials: int
     scores: dict[str, Any] = {"sensors": sensors, "runs": min(trials, len(held_out))}
     for surrogate in surrogates:
         planner = Planner(surrogate, noise, Readings.empty(scaling.space), "solution", sampler=TemperedSampler(256))
-        scores[surrogate.kind] = score(
-            Experiment(planner, cases, "random", sensors), description="Scoring held-out runs"
-        )
+        scores[surrogate.kind] = score(Experiment(planner, cases, "random", sensors), "Scoring held-out runs", _POINTS)
     return scores
 
 

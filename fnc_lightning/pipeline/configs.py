@@ -1,6 +1,7 @@
 """The shipped LightningCLI configs, and the presets on top of them."""
 
 import importlib
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from fnc_lightning.errors import InputError
 __all__ = [
     "CONFIGS",
     "FILE_CONFIGS",
+    "located",
     "make_datamodule",
     "merge",
     "problem_folder",
@@ -41,8 +43,17 @@ def problem_folder(problem: str) -> Path:
     )
 
 
+def located(path: str | Path) -> Path:
+    """A path under ``configs/`` that does not exist stands for the shipped file."""
+    path = Path(path)
+    shipped = CONFIGS.joinpath(*path.parts[1:])
+    return shipped if not path.exists() and path.parts[:1] == ("configs",) and shipped.is_file() else path
+
+
 def stage_config(path: Path, preset: str) -> dict[str, Any]:
     """A stage's config file with a preset applied. The file's name says which stage it is."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # A config may name the user's own classes.
     presets, config = read_yaml(CONFIGS / "presets.yaml"), read_yaml(path)
     if preset not in presets:
         raise InputError(f"The preset is {preset!r}, but must be one of {', '.join(presets)}.")
@@ -57,7 +68,7 @@ def stage_config(path: Path, preset: str) -> dict[str, Any]:
 def read_settings(settings: str | Path | Mapping[str, Any] | None) -> Mapping[str, Any]:
     """A user's changes to the configs, by stage, perhaps from a file."""
     changes, source = (
-        (read_yaml(settings), settings) if isinstance(settings, str | Path) else (settings or {}, "settings")
+        (read_yaml(located(settings)), settings) if isinstance(settings, str | Path) else (settings or {}, "settings")
     )
     for stage, own in changes.items():
         if str(stage).split("_")[0] not in _KINDS or not isinstance(own, Mapping):

@@ -18,12 +18,12 @@ from fnc_lightning.progress import progress
 __all__ = ["read_matching_runs", "score"]
 
 
-def score(experiment: Experiment, description: str = "Scoring") -> dict[str, Any]:
+def score(experiment: Experiment, description: str = "Scoring", most_points: int = 4096) -> dict[str, Any]:
     """Run a trial on every case. The result is laid out as `TrialScores` gives it."""
     from fnc_lightning.tasks.metrics import TrialScores  # torchmetrics is slow to import, and few commands need it.
 
     started, surrogate = time.perf_counter(), experiment.planner.surrogate
-    metric = TrialScores(surrogate.spaces, len(experiment.cases)).to(surrogate.device)
+    metric = TrialScores(surrogate.spaces, len(experiment.cases), most_points).to(surrogate.device)
     for case in progress(range(len(experiment.cases)), description):
         metric.update(experiment.posterior(case), experiment.cases, case)
     about = {"format_version": 1, "surrogate": surrogate.kind, "design": experiment.design}

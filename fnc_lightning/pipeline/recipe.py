@@ -1,5 +1,7 @@
 """A folder of stage configs, run one stage at a time through LightningCLI."""
 
+import ctypes
+import signal
 import subprocess
 import sys
 from collections.abc import Mapping
@@ -16,6 +18,8 @@ from fnc_lightning.tasks.stage import Stage
 from fnc_lightning.tasks.task import RESULT
 
 __all__ = ["Recipe"]
+
+_PR_SET_PDEATHSIG = 1
 
 
 @dataclass
@@ -100,5 +104,11 @@ class Recipe:
             write_netcdf(self.logs / "runs.nc", self.dataset)
         write_json(root / "request.json", config)
         command = [sys.executable, "-P", "-m", "fnc_lightning", subcommand, "--config", str(root / "request.json")]
-        if status := subprocess.run(command, check=False).returncode:
+        linux = sys.platform == "linux"
+        if status := subprocess.run(command, check=False, preexec_fn=_die_with_parent if linux else None).returncode:
             raise InputError(f"The stage in {root} failed with status {status}. The same command resumes it.")
+
+
+def _die_with_parent() -> None:
+    """Ranks that outlived a killed command would write into the folders of the one that resumes it."""
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)

@@ -41,13 +41,15 @@ class TrialScores(Metric):
     Args:
         spaces: The model's fields.
         cases: How many trials there may be.
+        most_points: Of a field that are scored in each case.
     """
 
     tallies: Tensor
     flags: Tensor
 
-    def __init__(self, spaces: dict[str, Space], cases: int) -> None:
+    def __init__(self, spaces: dict[str, Space], cases: int, most_points: int = 4096) -> None:
         super().__init__()
+        self.most_points = most_points
         self.names = [name for space in spaces.values() for name in space.slices]
         self.read = len(spaces[SOLUTION].slices)
         self.add_state(
@@ -58,7 +60,7 @@ class TrialScores(Metric):
     def update(self, posterior: Posterior | None, cases: Cases, case: int) -> None:
         """Record a trial. A rank that has no case left passes no posterior."""
         if posterior is not None:
-            self.tallies[case] = tally(posterior, cases, case)
+            self.tallies[case] = tally(posterior, cases, case, self.most_points)
             self.flags[case] = torch.tensor([1, not posterior.diagnostics.converged, bool(posterior.warnings)])
 
     def compute(self) -> dict[str, Any]:

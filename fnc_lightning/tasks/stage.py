@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import sys
 import warnings
 from pathlib import Path
@@ -122,7 +123,15 @@ class Stage(LightningCLI):
     def _run_subcommand(self, subcommand: str) -> None:
         by_pipeline = self._runs is not None
         if not (self.finished and (subcommand == "fit" or by_pipeline)):
-            super()._run_subcommand(subcommand)
+            handler = signal.getsignal(signal.SIGINT)
+            try:
+                super()._run_subcommand(subcommand)
+            except SystemExit as stop:
+                # On Ctrl-C Lightning exits, and ignores Ctrl-C from then on. That would cripple a notebook.
+                if not isinstance(stop.__context__, KeyboardInterrupt):
+                    raise
+                signal.signal(signal.SIGINT, handler)
+                raise KeyboardInterrupt from None
         if subcommand == "fit" and not by_pipeline and self.trainer.is_global_zero:
             print(f"The result is in {self.root / RESULT}")
 

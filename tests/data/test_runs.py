@@ -1,5 +1,6 @@
 """What `read_runs` makes of grids, meshes, scattered points and failed runs."""
 
+import os
 import tracemalloc
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from fnc_lightning.data.runs import read_runs
 from fnc_lightning.data.screening import far_too_large
 from fnc_lightning.errors import InputError, TrustWarning
 
-DARCY = Path("/work/shared/data/darcy_test.nc")
+DARCY = Path(os.environ.get("FNC_PUBLIC_DATA", "absent"), "darcy_test.nc")
 
 
 def normal(*shape, seed=0):
