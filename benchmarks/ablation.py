@@ -11,6 +11,7 @@ from fnc_lightning.pipeline.configs import problem_folder
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.pipeline.trials import run_trials
 from fnc_lightning.surrogates.storage import read_manifest
+from fnc_lightning.wording import with_error
 
 PAPER_DESIGN = {"goal": "joint", "contrastive": {"outer": 50, "contrasts": 50, "random_start": True}}
 # Changes to the EBM stage, and to the trials.
@@ -34,11 +35,7 @@ recipe = Recipe.for_problem(problem_folder(options.problem), options.out, "full"
 def report(name, stages, model, **trial):
     folder = recipe.logs / "ablation" / "".join(letter if letter.isalnum() else "_" for letter in name)
     scores = run_trials(stages, model, "batch", options.cases, folder, **trial)
-    cells = [
-        f"{scores[group]['unexplained_variance']:.3g} ± {scores[group]['unexplained_variance_se']:.2g}"
-        for group in ("parameter", "solution")
-        if group in scores
-    ]
+    cells = [with_error(scores[group]) for group in ("parameter", "solution") if group in scores]
     coverage = ", ".join(f"{each['coverage']:.0%}" for each in scores["variables"].values())
     print(f"| {name} | {' | '.join(cells)} | {coverage} | {scores['unconverged']} |", flush=True)
 

@@ -2,9 +2,11 @@
 
 import argparse
 import ctypes
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 from fnc_lightning.cli import demonstration, experiments, lightning, models, reports, sensing
@@ -34,6 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 lightning.run(arguments)
             else:
                 options = parser.parse_args(arguments)
+                _refuse_to_overwrite_input(options)
                 options.run(options)
         except (InputError, OSError) as error:
             print(f"fnc: error: {error}", file=sys.stderr)
@@ -42,6 +45,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print("fnc: interrupted. The same command resumes.", file=sys.stderr)
             return 130
     return 0
+
+
+def _refuse_to_overwrite_input(options: argparse.Namespace) -> None:
+    out = getattr(options, "out", None)
+    if out is None or not Path(out).is_file():
+        return
+    for name, value in vars(options).items():
+        for path in value if isinstance(value, list) else [value]:
+            if name != "out" and isinstance(path, str) and os.path.realpath(path) == os.path.realpath(out):
+                raise InputError(f"{out} is both an input and the output. Choose another --out.")
 
 
 def _keep_freed_memory() -> None:

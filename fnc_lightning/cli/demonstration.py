@@ -7,6 +7,7 @@ from typing import Any
 
 from fnc_lightning.cli.options import add_command, add_training, count
 from fnc_lightning.cli.printing import print_table
+from fnc_lightning.wording import with_error
 
 __all__ = ["register"]
 
@@ -44,18 +45,13 @@ def _run(options: Namespace) -> None:
     scores = demonstrate(options.problem, out, **settings, say=partial(print, flush=True))
     groups = [group for group in ("parameter", "solution") if all(group in each for each in scores.values())]
     rows = [
-        (method, each["cases"], *(_error(each[group]) for group in groups), _coverage(each), each["unconverged"])
+        (method, each["cases"], *(with_error(each[group]) for group in groups), _coverage(each), each["unconverged"])
         for method, each in scores.items()
     ]
     header = ("method", "cases", *groups, "90% covers", "unconverged")
     print_table("\nUnexplained variance on fresh cases (lower is better):", header, rows)
     for file, meaning in _RESULTS.items():
         print(f"{out / file!s:{len(str(out)) + 15}} {meaning}")
-
-
-def _error(scores: dict[str, Any]) -> str:
-    value, error = scores["unexplained_variance"], scores["unexplained_variance_se"]
-    return f"{value:.3g}" + ("" if error is None else f" ± {error:.2g}")
 
 
 def _coverage(scores: dict[str, Any]) -> str:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from fnc_lightning.wording import method_name, with_error
+
 __all__ = ["print_held_out", "print_scores", "print_table"]
 
 
@@ -28,7 +30,7 @@ def print_scores(title: str, scores: Mapping[str, Mapping[str, Any]]) -> None:
         (
             name,
             method,
-            _with_error(own, "unexplained_variance"),
+            with_error(own),
             own["coverage"] and f"{own['coverage']:.0%}",
             own["crps"],
         )
@@ -46,12 +48,5 @@ def print_scores(title: str, scores: Mapping[str, Mapping[str, Any]]) -> None:
 
 
 def print_held_out(scores: Mapping[str, Any]) -> None:
-    methods = {
-        "kriging" if kind == "gaussian" else kind: each for kind, each in scores.items() if isinstance(each, Mapping)
-    }
+    methods = {method_name(kind): each for kind, each in scores.items() if isinstance(each, Mapping)}
     print_scores(f"On {scores['runs']} held-out runs, with {scores['sensors']} random sensors:", methods)
-
-
-def _with_error(scores: Mapping[str, Any], name: str) -> str | None:
-    value, error = scores[name], scores[f"{name}_se"]
-    return None if value is None else f"{value:.3g}" + (f" ± {error:.2g}" if error is not None else "")

@@ -40,10 +40,10 @@ class Cases:
         if not (shared and known.all()):
             own = replace(domain, nodes=points[known], shape=None)
             interpolator = Interpolator(own, interpolator.smoothness, interpolator.length)
-        stencil = interpolator.stencil(torch.from_numpy(domain.to_unit(positions)))
-        result = stencil(torch.from_numpy(values[known].astype(np.float64))).numpy()
+        unit = torch.from_numpy(domain.to_unit(positions))
+        result = interpolator.stencil(unit)(torch.from_numpy(values[known].astype(np.float64))).numpy()
         if shared and not known.all():
-            result[~known[domain.distance(positions, points).argmin(1)]] = np.nan
+            result[~known[self._interpolators[field].nearest(unit)]] = np.nan
         return result
 
     @cached_property

@@ -105,6 +105,10 @@ class Interpolator:
             return Stencil(indices[:, :1], ones, ones[:, 0] - 1)
         return self._krige(points.double(), indices)
 
+    def nearest(self, points: Tensor) -> np.ndarray:
+        """The index of each point's nearest node."""
+        return self._nearest(points, 1)[1][:, 0].cpu().numpy()
+
     def embed(self, points: Tensor) -> Tensor:
         """Coordinates in which distance is counted in node spacings and periodic axes are circles."""
         cells = self.cells.to(points)

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from fnc_lightning.data.domain import Domain
 
-__all__ = ["fill_gaps", "snap_to_nodes"]
+__all__ = ["borrow_for_scarce_nodes", "fill_gaps", "snap_to_nodes"]
 
+_LEAST_SEEN = 4
 _RANK = 48
 _WORK = 8e9  # Multiplications in one step of filling: bounds the rank on large data.
 _ITERATIONS = 12
@@ -25,6 +26,20 @@ def snap_to_nodes(domain: Domain, positions: np.ndarray, values: np.ndarray) -> 
         runs, points = runs[order], points[order]
         snapped[runs, nodes[runs, points], channel] = values[runs, points, channel]
     return snapped
+
+
+def borrow_for_scarce_nodes(domain: Domain, values: np.ndarray) -> np.ndarray:
+    """Fill the gaps of nodes that hardly any run has from the nearest other node, lest they pass for constant."""
+    counts = np.isfinite(values).sum(0)
+    scarce = counts < np.minimum(_LEAST_SEEN, counts.max(0))
+    if not scarce.any():
+        return values
+    values, nodes = values.copy(), domain.to_unit(domain.nodes)
+    for channel in np.flatnonzero(scarce.any(0)):
+        poor, rich = np.flatnonzero(scarce[:, channel]), np.flatnonzero(~scarce[:, channel])
+        own, nearest = values[:, poor, channel], rich[KDTree(nodes[rich]).query(nodes[poor])[1]]
+        values[:, poor, channel] = np.where(np.isnan(own), values[:, nearest, channel], own)
+    return values
 
 
 def fill_gaps(matrix: Tensor) -> Tensor:

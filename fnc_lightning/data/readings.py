@@ -122,6 +122,11 @@ class Sites:
     def empty(cls, space: Space) -> "Sites":
         return Readings.empty(space).sites()
 
+    @classmethod
+    def alike(cls, positions: np.ndarray, noise: np.ndarray) -> "Sites":
+        """The same sensor, with noise ``(channels,)`` and cost 1, at every position."""
+        return cls(positions, np.tile(noise, (len(positions), 1)), np.ones(len(positions)), {})
+
     def select(self, indices: ArrayLike) -> "Sites":
         """Some of the sites, by their indices or a mask."""
         chosen = np.atleast_1d(indices) if np.size(indices) else np.empty(0, int)

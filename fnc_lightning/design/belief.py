@@ -128,14 +128,15 @@ class Belief:
         return Target(moments, (scatter.square().sum((1, 2)) + basis.square().sum() + nugget.sum()).double())
 
     def _shares_coordinates(self, field: str) -> bool:
-        return self.surrogate.spaces[field].domain.names == self.surrogate.spaces[SOLUTION].domain.names
+        return set(self.surrogate.spaces[field].domain.names) == set(self.surrogate.spaces[SOLUTION].domain.names)
 
     def _variables(self, field: str, region: Region | None) -> list[Moments]:
         space, scaling = self.surrogate.spaces[field], self.surrogate.scalings[field]
         generator = np.random.default_rng(0)
         nodes = generator.permutation(len(space.domain.nodes))
         if region is not None and self._shares_coordinates(field):
-            nodes = nodes[region.contains(space.domain.nodes)[nodes]]
+            columns = [space.domain.names.index(name) for name in region.domain.names]
+            nodes = nodes[region.contains(space.domain.nodes[:, columns])[nodes]]
             if not len(nodes):
                 raise InputError("The region of interest holds no point of the runs.")
         nodes = nodes[: min(self.affordable_points, _MOST_VALUES)]

@@ -29,6 +29,8 @@ from fnc_lightning.surrogates.storage import (
 
 __all__ = ["Campaign"]
 
+_MODEL = "campaign_model"
+
 
 class Campaign:
     """Sensors placed a few at a time, each in the light of the readings so far. `Model.campaign` starts one."""
@@ -62,7 +64,7 @@ class Campaign:
 
     @property
     def expected_error(self) -> float:
-        """The share of the goal's variance that the readings so far leave unexplained."""
+        """The goal's unexplained variance left by the readings so far, and by any installed sensors once read."""
         return float(self._planner.describe(Sites.empty(self._planner.surrogate.spaces[SOLUTION])).expected_error[0])
 
     def ask(self, sensors: int = 1) -> np.ndarray:
@@ -89,6 +91,7 @@ class Campaign:
                 matches = space.domain.coincide(sites.positions, known.positions)
                 own, theirs = matches.any(1), matches.argmax(1)[matches.any(1)]
                 sites.noise[own], sites.cost[own] = known.noise[theirs], known.cost[theirs]
+        sites.cost[space.domain.coincide(sites.positions, self.positions).any(1)] = 0  # Read again, not bought again.
         readings = Readings.from_arrays(space, positions, values, sites.noise if noise is None else noise)
         self._planner = replace(
             planner, readings=planner.readings.join(readings), constraints=constraints.after_buying(sites)
@@ -128,7 +131,7 @@ class Campaign:
             "regions": regions,
             "sites": extras,
         }
-        save_surrogate(planner.surrogate, folder / "model")
+        save_surrogate(planner.surrogate, folder / _MODEL)
         save_folder(folder, manifest, {name: torch.from_numpy(np.array(array)) for name, array in arrays.items()})
 
     @classmethod
@@ -150,7 +153,7 @@ class Campaign:
         asked = sites.pop("asked")
         regions = {key: Region.from_state(state) for key, state in manifest["regions"].items()}
         planner = Planner(
-            load_surrogate(Path(folder) / "model").to(best_device()),
+            load_surrogate(Path(folder) / _MODEL).to(best_device()),
             tensors["noise"].numpy(),
             Readings(*arrays("readings", "positions", "values", "noise"), tuple(manifest["labels"])),  # type: ignore[call-arg]
             manifest["goal"],

@@ -66,7 +66,7 @@ class Site:
     taken: np.ndarray
 
     def sensors_at(self, positions: np.ndarray) -> Sites:
-        return Sites(positions, np.tile(self.noise, (len(positions), 1)), np.ones(len(positions)), {})
+        return Sites.alike(positions, self.noise)
 
     def permits(self, positions: np.ndarray) -> np.ndarray:
         """Whether one new sensor may stand at each position."""

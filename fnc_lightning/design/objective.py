@@ -1,7 +1,10 @@
 """What a layout is chosen to minimise."""
 
+import itertools
+
 import numpy as np
 import torch
+from scipy.special import bdtr
 from torch import Tensor
 
 from fnc_lightning.data.ensemble import SOLUTION
@@ -13,13 +16,13 @@ from fnc_lightning.design.forecast import Forecast, Options
 __all__ = ["Objective"]
 
 _SCREENING_SCENARIOS, _FINALISTS = 64, 16
-_MOST_FAILURES = 16
+_FAILURE_SAMPLES = 16
 
 
 class Objective:
     """The goal's expected unexplained variance or, for the joint, minus the expected information gain.
 
-    Installed sensors count as part of every layout. Where sensors may fail, the loss is averaged over losing one.
+    Installed sensors count as part of every layout. Where sensors may fail, the loss is averaged over failures.
     """
 
     @torch.no_grad()
@@ -42,18 +45,18 @@ class Objective:
         return self._start(fresh).add(self._with_installed(layout))
 
     def loss(self, layout: Options, fresh: bool = False) -> Tensor:
-        outcomes = self._outcomes(layout, 0, fresh)
+        outcomes = self._outcomes(layout, fresh)
         return torch.stack(
             [chance * (-each.information() if self._by_information else each.error()) for chance, each in outcomes]
         ).sum()
 
     def error(self, layout: Options) -> float:
         """The expected unexplained variance, failures included."""
-        return sum(chance * float(forecast.error()) for chance, forecast in self._outcomes(layout, 0, True))
+        return sum(chance * float(forecast.error()) for chance, forecast in self._outcomes(layout, True))
 
     def best_addition(self, layout: Options, options: Options, costs: Tensor | None = None) -> int:
         """The option that lowers the loss most or, given their costs, most for its cost."""
-        outcomes = self._outcomes(layout, 1)
+        outcomes = self._outcomes(layout)
 
         def gains(some: Tensor, scenarios: int) -> Tensor:
             chosen, total = options[some], torch.zeros(len(some), device=some.device)
@@ -98,14 +101,27 @@ class Objective:
     def _with_installed(self, layout: Options) -> Options:
         return layout if self._installed is None else self._installed.join(layout)
 
-    def _outcomes(self, layout: Options, to_come: int, fresh: bool = False) -> list[tuple[float, Forecast]]:
-        """Forecasts with their chances: every sensor works, or one does not, which stands for any failure."""
+    def _outcomes(self, layout: Options, fresh: bool = False) -> list[tuple[float, Forecast]]:
+        """A forecast for each set of sensors that may be left working, with its chance."""
         sensors, start = self._with_installed(layout), self._start(fresh)
-        count = len(sensors) + to_come
-        intact = (1 - self.failure) ** count
-        outcomes = [(intact, start.add(sensors))]
-        if self.failure and len(sensors):
-            lost = np.unique(np.linspace(0, len(sensors) - 1, _MOST_FAILURES).round().astype(int))
-            chance = (1 - intact) * len(sensors) / count / len(lost)
-            outcomes += [(chance, start.add(sensors[np.delete(np.arange(len(sensors)), one).tolist()])) for one in lost]
-        return outcomes
+        return [(chance, start.add(sensors[working])) for chance, working in _survivors(len(sensors), self.failure)]
+
+
+def _survivors(count: int, failure: float) -> list[tuple[float, list[int]]]:
+    """All sets of a few sensors; of more, a stratified sample in which every sensor is lost about equally often."""
+    if not failure or not count:
+        return [(1.0, list(range(count)))]
+    if 2**count <= _FAILURE_SAMPLES:
+        sets = [list(each) for size in range(count + 1) for each in itertools.combinations(range(count), size)]
+        return [((1 - failure) ** len(each) * failure ** (count - len(each)), each) for each in sets]
+    at_most = bdtr(np.arange(count + 1), count, failure)
+    losses = np.searchsorted(
+        at_most, at_most[0] + (1 - at_most[0]) * (np.arange(_FAILURE_SAMPLES) + 0.5) / _FAILURE_SAMPLES
+    )
+    generator, lost_so_far = np.random.default_rng(0), np.zeros(count)
+    outcomes = [(float(at_most[0]), list(range(count)))]
+    for lost in losses:
+        order = np.argsort(lost_so_far + generator.random(count))
+        lost_so_far[order[:lost]] += 1
+        outcomes.append((float(1 - at_most[0]) / _FAILURE_SAMPLES, sorted(order[lost:].tolist())))
+    return outcomes

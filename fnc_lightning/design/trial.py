@@ -50,6 +50,13 @@ class Experiment:
         """The batch design, which is the same for all cases."""
         return self._where_known(self.planner, None).optimise(self.sensors)
 
+    @classmethod
+    def of_layout(cls, planner: Planner, layout: Sites, cases: Cases) -> "Experiment":
+        """Reads the existing sensors and these."""
+        existing = planner.constraints.existing
+        constraints = replace(planner.constraints, existing=existing.join(layout) if existing else layout)
+        return cls(replace(planner, constraints=constraints), cases, "none")
+
     def readings(self, case: int) -> Readings:
         """Place the sensors and read them; the existing ones come first."""
         planner = self._planner(case)
@@ -93,9 +100,9 @@ class Experiment:
     def _where_known(self, planner: Planner, case: int | None) -> Planner:
         """Keep sensors to the points where stored runs have a true value to give."""
         positions = self.cases.readable(case)
-        if positions is None or planner.constraints.candidates is not None:
+        if positions is None or planner.constraints.candidates is not None or planner.contrastive:
             return planner
-        candidates = Sites(positions, np.tile(planner.noise, (len(positions), 1)), np.ones(len(positions)), {})
+        candidates = Sites.alike(positions, planner.noise)
         return replace(planner, constraints=replace(planner.constraints, candidates=candidates))
 
     def _read(self, case: int, earlier: Readings, sites: Sites) -> Readings:

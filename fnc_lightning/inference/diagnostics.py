@@ -15,12 +15,10 @@ class Diagnostics:
     Attributes:
         converged: Whether it reached the posterior, with enough effective samples.
         effective_samples: How many independent draws would estimate the posterior mean equally well.
-        evaluations: Passes of all chains through the surrogate.
     """
 
     converged: bool
     effective_samples: float
-    evaluations: int
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ class LangevinSampler:
         shape = (self.chains, surrogate.latent_size)
         latents = torch.randn(shape, generator=generator, device=surrogate.device)
         if not surrogate.latent_size:
-            return Draws(latents.new_zeros(_KEPT, 0), Diagnostics(True, _KEPT, 0))
+            return Draws(latents.new_zeros(_KEPT, 0), Diagnostics(True, _KEPT))
         path = []
         for _ in range(self.steps):
             with torch.enable_grad():
@@ -47,4 +47,4 @@ class LangevinSampler:
         kept = torch.stack(path[self.steps // 2 :])
         draws = kept[:: max(1, len(kept) * self.chains // _KEPT)].flatten(0, 1)
         size = effective_size(draws, torch.arange(len(draws), device=draws.device) % self.chains)
-        return Draws(draws, Diagnostics(split_r_hat(kept) < _AGREEMENT, size, self.steps))
+        return Draws(draws, Diagnostics(split_r_hat(kept) < _AGREEMENT, size))

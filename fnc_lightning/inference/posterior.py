@@ -16,6 +16,7 @@ from fnc_lightning.data.ensemble import SOLUTION
 from fnc_lightning.data.readings import Readings, Sites
 from fnc_lightning.data.sensor_files import read_positions
 from fnc_lightning.data.space import Space
+from fnc_lightning.errors import InputError
 from fnc_lightning.inference.diagnostics import Diagnostics, Draws
 from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.marginals import Marginals
@@ -28,6 +29,7 @@ __all__ = ["Posterior", "Sampler"]
 Sampler = Callable[[Likelihood, torch.Generator], Draws]
 
 _POINTS_AT_ONCE = 2048
+_MOST_SAMPLES = 100_000
 
 
 class Posterior:
@@ -88,6 +90,8 @@ class Posterior:
     @torch.no_grad()
     def sample(self, count: int, at: ArrayLike | Path | None = None) -> xr.Dataset:
         """Joint draws of every variable along ``sample``, on the training coordinates or at positions ``at``."""
+        if not 1 <= count <= _MOST_SAMPLES:
+            raise InputError(f"The number of samples is {count}, but must be from 1 to {_MOST_SAMPLES:,}.")
         generator, device = self._generator(1), self.surrogate.device
         chosen = torch.randperm(max(count, len(self._latents)), generator=generator, device=device)[:count]
         chosen %= len(self._latents)
@@ -140,8 +144,7 @@ class Posterior:
 
     def _in_units(self, field: str, space: Space, scaled: Tensor, shift: bool = True) -> np.ndarray:
         scaling = self.surrogate.scalings[field]
-        values = scaled.view(*scaled.shape[:-1], -1, space.channels) * scaling.scale
-        return (values + shift * scaling.mean_at(scaling.points(space.domain.nodes))).cpu().numpy()
+        return scaling.in_units(scaled, scaling.points(space.domain.nodes), shift)
 
 
 def _merge(parts: list[xr.Dataset]) -> xr.Dataset:

@@ -38,7 +38,7 @@ class TemperedSampler:
     def __call__(self, likelihood: Likelihood, generator: torch.Generator) -> Draws:
         if not likelihood.surrogate.latent_size:
             latents = torch.zeros(self.chains, 0, device=likelihood.surrogate.device)
-            return Draws(latents, Diagnostics(True, self.chains, 0))
+            return Draws(latents, Diagnostics(True, self.chains))
         chains = _Chains(likelihood, self.chains, generator)
         heat = 0.0
         for stage in range(self.most_stages):
@@ -55,7 +55,7 @@ class TemperedSampler:
                 break
             chains.move(1.0)
         size = chains.effective_size()
-        return Draws(chains.latents, Diagnostics(reached and size >= self.chains / 16, size, chains.evaluations))
+        return Draws(chains.latents, Diagnostics(reached and size >= max(16, self.chains / 16), size))
 
 
 class _Chains:
@@ -70,7 +70,7 @@ class _Chains:
         self.proposal = GaussianMixture(weights.log(), guess.means, guess.roots)
         self.labels = _systematic(weights, count, generator)
         self.families = torch.arange(count, device=weights.device)
-        self.step, self.evaluations = 0.6, 0
+        self.step = 0.6
         self._take_labels()
         self.latents = self._latents(self._normal())
         self.log_ratios = self._log_ratio(self.latents, self._standard())
@@ -123,7 +123,6 @@ class _Chains:
 
     def _log_ratio(self, latents: Tensor, standard: Tensor) -> Tensor:
         """Log of the posterior over the proposal."""
-        self.evaluations += 1
         whitened = _apply(self._whitening, latents - self._prior_means)
         gaussians = self._constant + (standard.square() - whitened.square()).sum(1) / 2
         ratio = gaussians + self.likelihood.log_prob(latents) - self.likelihood.surrogate.prior.correction(latents)

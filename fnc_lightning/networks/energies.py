@@ -71,10 +71,11 @@ class GatedEnergy(Energy):
         split: How many of its first entries go to the first branch.
         width: Of both branches.
         depth: Gated blocks in a branch.
+        components: Of a mixture that only guides the default sampler and design; it is no part of this energy.
     """
 
-    def __init__(self, size: int, split: int, width: int = 128, depth: int = 2) -> None:
-        super().__init__(size)
+    def __init__(self, size: int, split: int, width: int = 128, depth: int = 2, components: int = 1) -> None:
+        super().__init__(size, components)
         self.split = split
         self.encoders = nn.ModuleList([_Encoder(split, width), _Encoder(size - split, width)])
         self.first = nn.ModuleList(_block(width, width) for _ in range(depth))

@@ -1,5 +1,7 @@
 """From what users pass, files or arrays, to a planner."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
@@ -21,7 +23,7 @@ from fnc_lightning.inference.posterior import Sampler
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.surrogates.surrogate import Surrogate
 
-__all__ = ["DesignOptions", "as_sites", "make_planner", "make_sampler", "one_snapshot"]
+__all__ = ["DesignOptions", "as_sites", "checked_seed", "make_planner", "make_sampler", "one_snapshot", "plan_around"]
 
 
 class DesignOptions(TypedDict, total=False):
@@ -69,28 +71,47 @@ def make_planner(
         items = given[key]
         parts[key] = read_region(space, *(items if isinstance(items, list | tuple) else [items]))
 
-    per_site = noise is None or np.size(noise) not in (1, len(space.variables))  # type: ignore[arg-type]
     # Where candidates bring their own noise, sensors elsewhere are taken to be like the typical one.
-    own = np.median(parts["candidates"].noise, 0) if per_site and parts.get("candidates") else _one_sensor(noise, space)
-    default = {
-        name: float(own[channels][0]) for name, channels in space.slices.items() if np.isfinite(own[channels][0])
-    }
+    default = _typical_noise(parts["candidates"], space) if parts.get("candidates") and not _is_plain(noise) else noise
+    own = resolve_noise(default, space, 1)[0]  # type: ignore[arg-type]
+    default = _typical_noise(Sites.alike(space.domain.nodes[:1], own), space)
     if "existing" in given:
         parts["existing"] = as_sites(given["existing"], space, default)
     bound: Any = given.get("bound")
     if bound not in (None, "pce", "ace", "nmc"):
         raise InputError(f"The bound is {bound!r}, but must be pce, ace or nmc.")
+    if bound and "candidates" in given:
+        raise InputError("A bound moves sensors continuously, so it cannot be used with candidates.")
     sizes: dict[str, Any] = {"outer": 32, "contrasts": 31} if bound == "ace" else {}  # ACE decodes N * L functions.
     contrastive = None if bound is None else Contrastive(bound, **sizes)
-    goal, seed = resolve_goal(surrogate, options.get("goal")), options.get("seed", 0)
+    goal, seed = resolve_goal(surrogate, options.get("goal")), checked_seed(given.get("seed", 0))
     return Planner(
         surrogate, own, one_snapshot(readings, space, default), goal, Constraints(**parts), contrastive, seed=seed
     )
 
 
+def plan_around(
+    surrogate: Surrogate, layout: Sites, noise: Noise | None, **options: Unpack[DesignOptions]
+) -> tuple[Planner, Sites]:
+    """A planner to go with fixed sensors, and those of them that are not also among its existing ones."""
+    space = surrogate.spaces[SOLUTION]
+    if not len(layout):
+        raise InputError("The layout has no sensors.")
+    planner = make_planner(surrogate, noise if _is_plain(noise) else _typical_noise(layout, space), **options)
+    existing = planner.constraints.existing or Sites.empty(space)
+    return planner, layout.select(~space.domain.coincide(layout.positions, existing.positions).any(1))
+
+
+def checked_seed(seed: Any) -> int:
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
+        raise InputError(f"The seed is {seed!r}, but must be a whole number from 0 to {2**32 - 1}.")
+    return int(seed)
+
+
 def as_sites(source: Any, space: Space, noise: Noise | None, cost: Any = None, outside: Any = "refuse") -> Sites:
     if isinstance(source, Layout):
-        return source.sites
+        own = noise is None
+        return source.sites if own else replace(source.sites, noise=resolve_noise(noise, space, len(source)))  # type: ignore[arg-type]
     if isinstance(source, str | Path):
         return read_sites(source, space, noise, outside)
     return Sites.from_arrays(space, source, noise, cost)  # type: ignore[arg-type]
@@ -121,5 +142,13 @@ def make_sampler(name: str, chains: int | None, step_size: float | None = None) 
     return LangevinSampler(**settings, **({"step_size": step_size} if step_size else {}))  # type: ignore[arg-type]
 
 
-def _one_sensor(noise: Noise | None, space: Space) -> np.ndarray:
-    return resolve_noise(noise, space, 1)[0]  # type: ignore[arg-type]
+def _is_plain(noise: Noise | None) -> bool:
+    """Whether it is the same for all sensors."""
+    return all(np.isscalar(each) for each in (noise.values() if isinstance(noise, Mapping) else [noise]))
+
+
+def _typical_noise(sites: Sites, space: Space) -> dict[str, float]:
+    by_variable = {name: sites.noise[:, channels] for name, channels in space.slices.items()}
+    return {
+        name: float(np.median(each[read])) for name, each in by_variable.items() if (read := np.isfinite(each)).any()
+    }

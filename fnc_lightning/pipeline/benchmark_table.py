@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from fnc_lightning.wording import with_error
+
 __all__ = ["markdown", "relative_to", "table"]
 
 _GROUPS = ("parameter", "solution")
@@ -36,8 +38,8 @@ def markdown(result: Mapping[str, Any]) -> str:
         [
             cell["method"],
             cell["design"],
-            *(_with_error(cell[group], "unexplained_variance") for group in groups),
-            *(_with_error(cell["over_kriging"], group) for group in groups),
+            *(with_error(cell[group], "unexplained_variance") for group in groups),
+            *(with_error(cell["over_kriging"], group) for group in groups),
             ", ".join(f"{each['coverage']:.0%}" for each in cell["variables"].values() if each["coverage"] is not None),
             cell["cases"],
             f"{cell['seconds']:.0f}",
@@ -70,9 +72,4 @@ def markdown(result: Mapping[str, Any]) -> str:
 def _ours(cell: Mapping[str, Any], column: str) -> str:
     """A column is a variable or a group, then a score: ``u relative_error``."""
     name, score = column.split()
-    return _with_error(cell["variables"].get(name) or cell[name], score)
-
-
-def _with_error(scores: Mapping[str, Any], name: str) -> str:
-    value, error = scores[name], scores[f"{name}_se"]
-    return "–" if value is None else f"{value:.3g}" + (f" ± {error:.2g}" if error else "")
+    return with_error(cell["variables"].get(name) or cell[name], score)

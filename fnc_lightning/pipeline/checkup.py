@@ -31,7 +31,17 @@ def held_out_scores(surrogates: list[Surrogate], held_out: Ensemble, trials: int
     for surrogate in surrogates:
         planner = Planner(surrogate, noise, Readings.empty(scaling.space), "solution", sampler=TemperedSampler(256))
         scores[surrogate.kind] = score(Experiment(planner, cases, "random", sensors), "Scoring held-out runs", _POINTS)
+        _widen_errors(scores[surrogate.kind], (trials / scores["runs"]) ** 0.5)
     return scores
+
+
+def _widen_errors(scores: dict[str, Any], factor: float) -> None:
+    """Trials that reuse a run are not independent."""
+    for name, value in scores.items():
+        if isinstance(value, dict):
+            _widen_errors(value, factor)
+        elif name.endswith("_se") and value is not None:
+            scores[name] = value * factor
 
 
 def loses_to_kriging(scores: dict[str, Any]) -> bool:

@@ -1,6 +1,7 @@
 """The shipped LightningCLI configs, and the presets on top of them."""
 
 import importlib
+import re
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -25,7 +26,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds them inside the package, and a checkout beside it.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 FILE_CONFIGS = CONFIGS / "file"
-_KINDS = ("inr", "ebm", "fno", "bed")
+_STAGES = ("inr", "inr_solution", "inr_parameter", "ebm", "fno", "fno_oracle", "bed")
 
 
 def problem_names() -> list[str]:
@@ -58,7 +59,7 @@ def stage_config(path: Path, preset: str) -> dict[str, Any]:
     if preset not in presets:
         raise InputError(f"The preset is {preset!r}, but must be one of {', '.join(presets)}.")
     own = path.with_name(f"{preset}.yaml")
-    simulated = "FileDataModule" not in str(config.get("data"))
+    simulated = "class_path" in str(config.get("data")) and "FileDataModule" not in str(config["data"])
     entries = dict.fromkeys(["problem"] * simulated + [path.stem.split("_")[0], path.stem])
     for changes in (presets[preset], read_yaml(own) if own.is_file() else {}):
         config = merge(config, *(changes.get(entry, {}) for entry in entries))
@@ -71,9 +72,9 @@ def read_settings(settings: str | Path | Mapping[str, Any] | None) -> Mapping[st
         (read_yaml(located(settings)), settings) if isinstance(settings, str | Path) else (settings or {}, "settings")
     )
     for stage, own in changes.items():
-        if str(stage).split("_")[0] not in _KINDS or not isinstance(own, Mapping):
+        if not re.fullmatch(rf"{'|'.join(_STAGES)}|inr_parameter_\d+", str(stage)) or not isinstance(own, Mapping):
             raise InputError(
-                f"{source}: {stage!r} is not a stage with settings under it. Stages start with {', '.join(_KINDS)}."
+                f"{source}: {stage!r} is not a stage with settings under it. Stages are {', '.join(_STAGES)}."
             )
     return changes
 

@@ -17,13 +17,14 @@ from fnc_lightning.design.trial import Experiment
 from fnc_lightning.errors import warn_all
 from fnc_lightning.pipeline.configs import problem_folder
 from fnc_lightning.pipeline.recipe import Recipe
-from fnc_lightning.pipeline.reporting import method_name, model_warnings, true_run
+from fnc_lightning.pipeline.reporting import model_warnings, true_run
 from fnc_lightning.pipeline.training import train_recipe
 from fnc_lightning.pipeline.trials import experiment, run_trials
 from fnc_lightning.report.page import Findings, render_page
 from fnc_lightning.report.posteriors import plot_overview
 from fnc_lightning.report.studies import save_figure
 from fnc_lightning.tasks.bed import SCORES
+from fnc_lightning.wording import method_name
 
 __all__ = ["demonstrate"]
 

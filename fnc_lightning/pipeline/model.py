@@ -1,7 +1,6 @@
 """A trained model, as users meet it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 from fnc_lightning.data.cases import Cases
 from fnc_lightning.data.ensemble import SOLUTION, Ensemble
 from fnc_lightning.data.noise import Noise
-from fnc_lightning.data.readings import Readings, Sites
+from fnc_lightning.data.readings import Readings
 from fnc_lightning.data.sensor_files import read_readings
 from fnc_lightning.design.campaign import Campaign
 from fnc_lightning.design.layout import Layout
@@ -21,7 +20,14 @@ from fnc_lightning.errors import InputError, warn_all
 from fnc_lightning.inference.forward import log_density, parameter_readings
 from fnc_lightning.inference.posterior import Posterior
 from fnc_lightning.inference.smc import TemperedSampler
-from fnc_lightning.pipeline.arguments import DesignOptions, as_sites, make_planner, make_sampler
+from fnc_lightning.pipeline.arguments import (
+    DesignOptions,
+    as_sites,
+    checked_seed,
+    make_planner,
+    make_sampler,
+    plan_around,
+)
 from fnc_lightning.pipeline.evaluation import read_matching_runs, score
 from fnc_lightning.progress import progress
 from fnc_lightning.surrogates.storage import MANIFEST, best_device, load_surrogate, read_manifest, save_surrogate
@@ -30,7 +36,6 @@ from fnc_lightning.surrogates.surrogate import Surrogate
 __all__ = ["KRIGING", "Model", "load"]
 
 KRIGING = "kriging"
-_MOST_SAMPLES = 100_000
 
 
 def load(folder: str | Path) -> "Model":
@@ -83,7 +88,9 @@ class Model:
         """Kriging fitted to the same runs, to compare with."""
         if self.kind == "gaussian":
             return self
-        return load(self.folder / KRIGING) if (self.folder / KRIGING / MANIFEST).is_file() else None
+        kriging = load(self.folder / KRIGING) if (self.folder / KRIGING / MANIFEST).is_file() else None
+        # A save that failed halfway leaves kriging of other runs beside the earlier model.
+        return kriging if kriging and kriging._notes.get("key") == self._notes.get("key") else None
 
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
         """Write a copy."""
@@ -226,28 +233,24 @@ class Model:
             raise InputError("Give either a layout or a number of sensors.")
         if cases is not None and cases < 1:
             raise InputError(f"The number of cases is {cases}, but must be 1 or more.")
-        fixed = Sites.empty(self._space) if layout is None else as_sites(layout, self._space, noise)
-        planner = make_planner(self._surrogate, 1.0 if noise is None and fixed else noise, **options)
-        if layout is not None:
-            planner.constraints = replace(
-                planner.constraints, existing=fixed.join(planner.constraints.existing or fixed.select([]))
-            )
         truths = Cases(self._read(runs).select(slice(cases)))
-        scores = score(Experiment(planner, truths, design if layout is None else "none", sensors or 0, round_size))
-        return scores | {"design": design if layout is None else "layout", "sensors": sensors or len(fixed)}
+        if sensors is not None:
+            planner = make_planner(self._surrogate, noise, **options)
+            return score(Experiment(planner, truths, design, sensors, round_size)) | {"sensors": sensors}
+        fixed = as_sites(layout, self._space, noise)
+        experiment = Experiment.of_layout(*plan_around(self._surrogate, fixed, noise, **options), truths)
+        return score(experiment) | {"design": "layout", "sensors": len(fixed)}
 
     def _read(self, runs: Any) -> Ensemble:
         request = self._notes.get("request", {"solution": self.solution, "parameter": self.parameter})
         return read_matching_runs(runs, self._surrogate.spaces, request)
 
     def _posterior(self, readings: dict[str, Readings], sampler: Any, seed: int) -> Posterior:
-        posterior = Posterior(self._surrogate, readings, sampler, seed)
+        posterior = Posterior(self._surrogate, readings, sampler, checked_seed(seed))
         warn_all(posterior.warnings)
         return posterior
 
     def _draw(self, readings: dict[str, Readings], count: int, at: Any, seed: int) -> xr.Dataset:
-        if not 1 <= count <= _MOST_SAMPLES:
-            raise InputError(f"The number of samples is {count}, but must be from 1 to {_MOST_SAMPLES:,}.")
         return self._posterior(readings, TemperedSampler(min(max(count, 512), 8192)), seed).sample(count, at)
 
 

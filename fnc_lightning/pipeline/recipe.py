@@ -72,9 +72,8 @@ class Recipe:
         path = self.configs / ("inr_parameter.yaml" if name.startswith("parameter") else f"{stage}.yaml")
         own = {"seed_everything": self.seed, "data": {"init_args": {**self.data, "seed": self.seed}}}
         own |= {"model": {"init_args": {"field": name}}} if kind == "inr" else {}
-        config = merge(
-            stage_config(path, self.preset), own, self.changes.get(kind, {}), self.changes.get(stage, {}), changes or {}
-        )
+        users = [self.changes.get(entry, {}) for entry in (kind, path.stem, stage)]
+        config = merge(stage_config(path, self.preset), own, *users, changes or {})
         config["trainer"].pop("default_root_dir", None)
         return config
 

@@ -13,7 +13,7 @@ from fnc_lightning.data.cases import Cases
 from fnc_lightning.data.ensemble import SOLUTION, Ensemble, Field
 from fnc_lightning.data.noise import Noise
 from fnc_lightning.data.quantities import Quantity
-from fnc_lightning.data.readings import Readings, Sites
+from fnc_lightning.data.readings import Readings
 from fnc_lightning.data.sensor_files import read_readings
 from fnc_lightning.data.space import Space
 from fnc_lightning.design.layout import Layout
@@ -21,12 +21,13 @@ from fnc_lightning.design.planner import Planner
 from fnc_lightning.design.trial import Experiment
 from fnc_lightning.errors import InputError, TrustWarning
 from fnc_lightning.inference.posterior import Posterior
-from fnc_lightning.pipeline.arguments import DesignOptions, as_sites, make_planner, one_snapshot
+from fnc_lightning.pipeline.arguments import DesignOptions, as_sites, make_planner, one_snapshot, plan_around
 from fnc_lightning.pipeline.evaluation import score
 from fnc_lightning.pipeline.model import Model, load
 from fnc_lightning.report.page import Findings, render_page
+from fnc_lightning.wording import method_name
 
-__all__ = ["method_name", "model_warnings", "true_run", "write_report"]
+__all__ = ["model_warnings", "true_run", "write_report"]
 
 
 def write_report(
@@ -70,10 +71,6 @@ def write_report(
     write_text(out, render_page(replace(findings, warnings=[*model_warnings(model), *doubts])))
 
 
-def method_name(kind: str) -> str:
-    return "kriging" if kind == "gaussian" else kind
-
-
 def model_warnings(model: Model) -> list[str]:
     fallback = model._notes.get("fallback")
     return [f"{fallback}, so the model is kriging."] if fallback else []
@@ -104,13 +101,14 @@ def _find(
     fixed = as_sites(layout, space, noise) if layout is not None else read.sites() if read and sensors is None else None
     truths = None if runs is None else Cases(model._read(runs).select(slice(cases)))
 
-    # Fixed sensors carry their own noise; any existing ones that do not are taken to be like them.
-    if fixed is not None and (noise is None or not (np.isscalar(noise) or isinstance(noise, dict))):
-        noise = _typical_noise(fixed, space)
     plans = {}
     for kind, each in {each.kind: each for each in (model.kriging, model) if each is not None}.items():
-        planner = make_planner(each._surrogate, noise, **options)
-        plans[method_name(kind)] = planner, _layout(planner, fixed, sensors)
+        if fixed is None:
+            planner = make_planner(each._surrogate, noise, **options)
+            sites = planner.optimise(sensors or 0)
+        else:
+            planner, sites = plan_around(each._surrogate, fixed, noise, **options)
+        plans[method_name(kind)] = planner, planner.describe(sites, ranked=fixed is None)
     planner, own = plans[method_name(model.kind)]
 
     truth = None
@@ -146,28 +144,8 @@ def _first_snapshot(source: Any, space: Space, noise: Noise | None) -> tuple[Rea
     raise InputError(f"{source if is_file else 'The pair of positions and values'} holds no readings.")
 
 
-def _typical_noise(sites: Sites, space: Space) -> dict[str, float]:
-    by_variable = {name: sites.noise[:, channels] for name, channels in space.slices.items()}
-    return {
-        name: float(np.median(each[read])) for name, each in by_variable.items() if (read := np.isfinite(each)).any()
-    }
-
-
-def _layout(planner: Planner, fixed: Sites | None, sensors: Any) -> Layout:
-    if fixed is None:
-        return planner.describe(planner.optimise(sensors))
-    if existing := planner.constraints.existing:
-        # A sensor that is in both lists must not count twice.
-        domain = planner.surrogate.spaces[SOLUTION].domain
-        fixed = fixed.select(~domain.coincide(fixed.positions, existing.positions).any(1))
-    return planner.describe(fixed, ranked=False)
-
-
 def _experiment(planner: Planner, layout: Layout, cases: Cases) -> Experiment:
-    """Reads the existing sensors and the layout's."""
-    existing = planner.constraints.existing
-    constraints = replace(planner.constraints, existing=existing.join(layout.sites) if existing else layout.sites)
-    return Experiment(replace(planner, constraints=constraints), cases, "none")
+    return Experiment.of_layout(planner, layout.sites, cases)
 
 
 def _drawn_case(model: Model, seed: int) -> Cases:

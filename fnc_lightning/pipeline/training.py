@@ -9,6 +9,7 @@ import xarray as xr
 
 from fnc_lightning.data.ensemble import SOLUTION
 from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.pipeline.arguments import checked_seed
 from fnc_lightning.pipeline.checkup import held_out_scores, loses_to_kriging
 from fnc_lightning.pipeline.configs import FILE_CONFIGS, read_settings
 from fnc_lightning.pipeline.model import KRIGING, Model, load
@@ -67,7 +68,7 @@ def train(
         "run_dim": run_dim,
         "series_dim": series_dim,
     }
-    recipe = Recipe(FILE_CONFIGS, Path(), preset, data, read_settings(settings), devices, seed, dataset)
+    recipe = Recipe(FILE_CONFIGS, Path(), preset, data, read_settings(settings), devices, checked_seed(seed), dataset)
     if out is None:
         out = (
             Path("lightning_logs")
@@ -123,7 +124,7 @@ def train_recipe(recipe: Recipe, surrogate: str, out: Path, overwrite: bool = Fa
     if fallback or surrogate == "gaussian":
         save_surrogate(kriging, out, notes)
     else:
-        save_surrogate(kriging, out / KRIGING, {"request": data.request})
+        save_surrogate(kriging, out / KRIGING, {"key": key, "request": data.request})
         save_surrogate(contenders[0], out, notes)
     return load(out)
 

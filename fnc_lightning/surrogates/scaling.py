@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from fnc_lightning.data.ensemble import Field
 from fnc_lightning.data.interpolation import Interpolator
-from fnc_lightning.data.nodal import fill_gaps, snap_to_nodes
+from fnc_lightning.data.nodal import borrow_for_scarce_nodes, fill_gaps, snap_to_nodes
 from fnc_lightning.data.space import Space
 
 __all__ = ["Scaling", "affordable_runs"]
@@ -55,6 +55,7 @@ class Scaling(nn.Module):
         scaling, space = cls(field.space), field.space
         field = field.select(affordable_runs(indices, field))
         values = field.values if field.positions is None else snap_to_nodes(space.domain, field.positions, field.values)
+        values = borrow_for_scarce_nodes(space.domain, values)
         # One real value a node, as an offset, keeps float32 accurate and a constant node exactly constant.
         anchor = np.take_along_axis(values, np.isfinite(values).argmax(0)[None], 0)[0]
         anchor = np.where(np.isnan(anchor), np.nan_to_num(np.nanmedian(anchor, 0)), anchor)
@@ -95,6 +96,10 @@ class Scaling(nn.Module):
     def deviations(self, values: Tensor, points: Tensor) -> Tensor:
         """Scale ``(..., points, channels)``, given at points in the unit box."""
         return ((values - self.mean_at(points)) / self.scale).float()
+
+    def in_units(self, scaled: Tensor, points: Tensor, shift: bool = True) -> np.ndarray:
+        """From values that are flat over points and channels to ``(..., points, channels)``; spreads take no shift."""
+        return (scaled.unflatten(-1, (len(points), -1)) * self.scale + shift * self.mean_at(points)).cpu().numpy()
 
     def scaled(self, field: Field, some: np.ndarray | slice = slice(None)) -> tuple[Tensor, Tensor]:
         """A field's points, or some, in the unit box, ``([runs,] points, dims)``, and its scaled values there."""

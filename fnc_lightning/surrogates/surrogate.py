@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from fnc_lightning.data.ensemble import Ensemble, Field
-from fnc_lightning.data.nodal import fill_gaps, snap_to_nodes
+from fnc_lightning.data.nodal import borrow_for_scarce_nodes, fill_gaps, snap_to_nodes
 from fnc_lightning.data.space import Space
 from fnc_lightning.networks.energies import Energy
 from fnc_lightning.surrogates.factors import fit_factors
@@ -163,8 +163,8 @@ class Surrogate(nn.Module):
             errors = (values - self.decode(latents[runs], name, points)).cpu()
             if some.positions is not None:
                 errors = torch.from_numpy(snap_to_nodes(field.space.domain, some.positions, errors.numpy()))
-            parts.append(errors.flatten(1))
-        return torch.cat(parts)
+            parts.append(errors)
+        return torch.from_numpy(borrow_for_scarce_nodes(field.space.domain, torch.cat(parts).numpy())).flatten(1)
 
 
 class GaussianSurrogate(Surrogate):

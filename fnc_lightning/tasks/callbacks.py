@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
-from torch import Tensor
 
 from fnc_lightning.data.cases import Cases
 from fnc_lightning.data.drawing import colour_scale, draw_points, draw_values, grid_axes
@@ -26,7 +25,6 @@ from fnc_lightning.design.trial import Experiment
 from fnc_lightning.errors import InputError
 from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.smc import TemperedSampler
-from fnc_lightning.surrogates.scaling import Scaling
 
 __all__ = ["PlacementProbe", "PriorSamples", "Reconstructions"]
 
@@ -76,7 +74,7 @@ class Reconstructions(_Pictures):
         space, truth = _thinned(run, 0)
         points = encoder.scaling.points(space.domain.nodes)
         scaled = encoder.decode(encoder.encode(*encoder.scaling.scaled(run)), points).flatten()
-        fitted = _in_units(encoder.scaling, scaled, points)
+        fitted = encoder.scaling.in_units(scaled, points)
         pictures = {"truth": truth, "reconstruction": fitted, "error": fitted - truth}
         _add_image(writer, "reconstructions", [(each, pictures) for each in quantities(space)], step)
 
@@ -93,7 +91,7 @@ class PriorSamples(_Pictures):
             if whole.domain.dims:
                 space, scaling = whole.at(whole.domain.nodes[_some_nodes(whole)]), coupling.scalings[name]
                 points = scaling.points(space.domain.nodes)
-                drawn = _in_units(scaling, coupling.probe(name, points)(latents), points)
+                drawn = scaling.in_units(coupling.probe(name, points)(latents), points)
                 pictures = {f"sample {number}": each for number, each in enumerate(drawn, 1)}
                 rows += [(each, pictures) for each in quantities(space)]
         _add_image(writer, "prior_samples", rows, step)
@@ -136,7 +134,7 @@ class PlacementProbe(_Pictures):
 
         space, truth = _thinned(fields[SOLUTION], 0)
         points = scalings[SOLUTION].points(space.domain.nodes)
-        mean = _in_units(scalings[SOLUTION], posteriors[0].marginals(SOLUTION, points).mean, points)
+        mean = scalings[SOLUTION].in_units(posteriors[0].marginals(SOLUTION, points).mean, points)
         pictures = {"truth": truth, "posterior mean": mean, "error": mean - truth}
         _add_image(writer, "placement", [(each, pictures) for each in quantities(space)], step, experiment.layout)
 
@@ -146,7 +144,7 @@ class PlacementProbe(_Pictures):
         # A short list of candidates spares the search over all nodes, and the descent after it.
         nodes = np.random.default_rng(0).permutation(space.domain.nodes)[: max(_CANDIDATES, 2 * self.sensors)]
         nodes = np.unique(nodes, axis=0)
-        candidates = Sites(nodes, np.tile(noise, (len(nodes), 1)), np.ones(len(nodes)), {})
+        candidates = Sites.alike(nodes, noise)
         goal, sampler = resolve_goal(coupling, None), TemperedSampler(_CHAINS)
         planner = Planner(coupling, noise, Readings.empty(space), goal, Constraints(candidates), sampler=sampler)
         cases = Cases(runs.ensemble.select(runs.held_out[: self.cases]))
@@ -173,12 +171,6 @@ def _thinned(field: Field, run: int) -> tuple[Space, np.ndarray]:
         return field.space.at(field.positions[run][some]), values[some]
     some = _some_nodes(field.space)
     return field.space.at(field.space.domain.nodes[some]), values[some]
-
-
-def _in_units(scaling: Scaling, scaled: Tensor, points: Tensor) -> np.ndarray:
-    """From values that are flat over points and channels to ``(..., points, channels)``."""
-    values = scaled.unflatten(-1, (len(points), -1)) * scaling.scale + scaling.mean_at(points)
-    return values.cpu().numpy()
 
 
 def _add_image(writer: Any, tag: str, rows: list[_Row], step: int, sensors: Sites | None = None) -> None:

@@ -9,7 +9,6 @@ from torchmetrics import MeanMetric
 
 from fnc_lightning.data.ensemble import SOLUTION
 from fnc_lightning.errors import InputError
-from fnc_lightning.networks.mixture import GaussianMixture
 from fnc_lightning.surrogates.coupling import Coupling
 from fnc_lightning.surrogates.encoder import Encoder
 from fnc_lightning.surrogates.scaling import Scaling
@@ -19,7 +18,7 @@ from fnc_lightning.tasks.batches import Batch
 from fnc_lightning.tasks.expectation_maximisation import fit_mixture
 from fnc_lightning.tasks.inr import load_encoder
 from fnc_lightning.tasks.shear import fit_code_map
-from fnc_lightning.tasks.task import RESULT, Task, made_with, one_cycle
+from fnc_lightning.tasks.task import RESULT, Task, made_with
 
 __all__ = ["EBMModule"]
 
@@ -82,11 +81,10 @@ class EBMModule(Task):
         )
         latents = code_map(codes)
         size, read = latents.shape[1], len(code_map.slope)
-        base = GaussianMixture.standard(size)
-        energy: dict[str, Any] = {"kind": "gated", "size": size, "split": read if read < size else size // 2}
-        if self.energy == "mixture":
-            base = fit_mixture(latents[training], latents[held_out], self.most_components)
-            energy = {"kind": "mixture", "size": size, "components": len(base)}
+        base = fit_mixture(latents[training], latents[held_out], self.most_components)
+        energy: dict[str, Any] = {"kind": self.energy, "size": size, "components": len(base)}
+        if self.energy == "gated":
+            energy["split"] = read if read < size else size // 2
 
         coupling = Coupling(
             runs.spaces, {name: each.settings() for name, each in encoders.items()}, code_map.settings(), energy
@@ -110,8 +108,7 @@ class EBMModule(Task):
         optimiser = torch.optim.Adam(self.coupling.prior.parameters(), self.learning_rate, fused=True)
         if self.decay:
             return [optimiser], [torch.optim.lr_scheduler.ExponentialLR(optimiser, self.decay)]
-        schedule = one_cycle(optimiser, int(self.trainer.estimated_stepping_batches))
-        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return self.with_decay(optimiser)
 
     def on_train_start(self) -> None:
         if self.energy == "mixture" and self.global_step == 0:

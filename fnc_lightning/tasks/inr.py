@@ -17,7 +17,7 @@ from fnc_lightning.surrogates.storage import load_folder, save_folder
 from fnc_lightning.tasks.batches import Batch, Batches
 from fnc_lightning.tasks.metrics import UnexplainedVariance
 from fnc_lightning.tasks.pilots import choose, inr_optimiser, pilot_error, reconstruction_loss
-from fnc_lightning.tasks.task import Task, made_with, one_cycle
+from fnc_lightning.tasks.task import Task, made_with
 
 __all__ = ["INRModule", "load_encoder"]
 
@@ -108,10 +108,7 @@ class INRModule(Task):
 
     def configure_optimizers(self) -> Any:
         optimiser = inr_optimiser(self.encoder, self.learning_rate)
-        if not self.decay:
-            return optimiser
-        schedule = one_cycle(optimiser, int(self.trainer.estimated_stepping_batches))
-        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return self.with_decay(optimiser) if self.decay else optimiser
 
     def loss(self, batch: Batch, generator: torch.Generator) -> Tensor:
         return reconstruction_loss(self.encoder, batch.field(self.field), self.points, generator)

@@ -22,8 +22,8 @@ class UnexplainedVariance(Metric):
     error: Tensor
     variance: Tensor
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
         self.add_state("error", torch.zeros((), dtype=torch.float64), "sum")
         self.add_state("variance", torch.zeros((), dtype=torch.float64), "sum")
 

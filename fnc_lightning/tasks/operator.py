@@ -19,7 +19,7 @@ from fnc_lightning.surrogates.storage import load_surrogate, save_surrogate
 from fnc_lightning.tasks.batches import Batch
 from fnc_lightning.tasks.expectation_maximisation import fit_mixture
 from fnc_lightning.tasks.metrics import UnexplainedVariance
-from fnc_lightning.tasks.task import Task, made_with, one_cycle
+from fnc_lightning.tasks.task import Task, made_with
 
 __all__ = ["OperatorModule"]
 
@@ -85,10 +85,7 @@ class OperatorModule(Task):
 
     def configure_optimizers(self) -> Any:
         optimiser = torch.optim.Adam(self.surrogate.parameters(), self.learning_rate, foreach=True)
-        if not self.decay:
-            return optimiser
-        schedule = one_cycle(optimiser, int(self.trainer.estimated_stepping_batches))
-        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return self.with_decay(optimiser) if self.decay else optimiser
 
     def loss(self, batch: Batch, generator: torch.Generator) -> Tensor:
         outputs, values = self.surrogate.predict(batch.ensemble.select(batch.index), self._noise(batch))

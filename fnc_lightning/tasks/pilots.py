@@ -55,13 +55,13 @@ def pilot_error(encoder: Encoder, batches: Iterable[Field], steps: int, held_out
         torch.nn.utils.clip_grad_norm_(encoder.parameters(), 1.0)
         optimiser.step()
         schedule.step()
-    metric = UnexplainedVariance().to(encoder.low.device)
+    metric = UnexplainedVariance(sync_on_compute=False).to(encoder.low.device)
     with torch.no_grad():
         points, values = encoder.scaling.scaled(
             held_out, np.random.default_rng(0).permutation(held_out.values.shape[1])[:1024]
         )
         metric.update(encoder.decode(encoder.encode(points, values), points), values)
-    return float((metric.error / metric.variance.clamp(min=1e-30)).nan_to_num(torch.inf))
+    return float(metric.compute().nan_to_num(torch.inf))
 
 
 def choose(

@@ -19,7 +19,7 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from fnc_lightning.data.atomic import atomic_path
 from fnc_lightning.data.text import read_json
 from fnc_lightning.errors import InputError
-from fnc_lightning.surrogates.storage import save_folder
+from fnc_lightning.surrogates.storage import best_device, save_folder
 from fnc_lightning.tasks.bed import SCORES, BEDModule
 from fnc_lightning.tasks.datamodules import EnsembleDataModule, digest
 from fnc_lightning.tasks.task import RESULT, in_order, made_with
@@ -31,6 +31,7 @@ _TRAINER_DEFAULTS = {
     "default_root_dir": "lightning_logs/stage",
     "max_epochs": 10,
     "devices": 1,
+    "accelerator": best_device().type,  # Not "auto": Apple's GPUs lack the float64 that scalings need.
     "inference_mode": False,
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
@@ -91,6 +92,7 @@ class Stage(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self._get(self.config, "trainer")
+        self.datamodule.seed = self.datamodule.seed or int(self._get(self.config, "seed_everything"))
         if self._runs is not None:
             self.datamodule.adopt(self._runs)
         self.root = Path(settings.default_root_dir)

@@ -116,6 +116,11 @@ class Task(LightningModule, ABC):
     def on_test_epoch_end(self) -> None:
         self.log("test/score", self.held_out_score().float())
 
+    def with_decay(self, optimiser: torch.optim.Optimizer) -> Any:
+        """For `configure_optimizers`: the rate follows `one_cycle` over the whole training."""
+        schedule = one_cycle(optimiser, int(self.trainer.estimated_stepping_batches))
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
     def remember(self, score: float, epoch: int) -> None:
         if score < self._best["score"] or self.patience is None:
             weights = {
@@ -141,6 +146,7 @@ class Task(LightningModule, ABC):
             folder.rename(spare)
             self.print(f"An earlier result with other settings was moved to {spare}.")
         notes = {"key": self.key, "score": self._best["score"], "seconds": self._seconds, **self._best["notes"]}
+        notes["request"] = self.runs.request
         with torch.no_grad():
             self.to(self.trainer.strategy.root_device).export(folder, notes)
         self.trainer.strategy.barrier()

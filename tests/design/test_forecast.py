@@ -33,3 +33,22 @@ def test_optimised_designs_beat_quasi_monte_carlo(bump_model):
     }
     assert max(errors["adaptive"], errors["batch"]) < errors["qmc"]
     assert errors["adaptive"] < 1.2 * errors["batch"]
+
+
+def test_failures_are_weighed_by_their_chance(wave_model):
+    site = {"noise": {"u": 0.1}, "goal": "solution"}
+    one = wave_model.place(1, candidates=[[0.5, 0.5]], **site).expected_error
+    assert wave_model.place(1, candidates=[[0.5, 0.5]], failure=0.3, **site).expected_error[1] == pytest.approx(
+        0.3 * one[0] + 0.7 * one[1]
+    )
+    assert (
+        wave_model.place(6, candidates=np.random.default_rng(0).random((6, 2)), failure=0.95, **site).expected_error[-1]
+        > 0.85
+    )
+
+
+def test_a_fixed_layout_takes_the_given_noise_and_counts_no_sensor_twice(wave_model):
+    layout, cases = wave_model.place(2, 0.01, design="qmc"), waves(5, seed=1)
+    plain = wave_model.evaluate(cases, 2.0, layout=layout.positions)["solution"]
+    assert wave_model.evaluate(cases, 2.0, layout=layout)["solution"] == plain
+    assert wave_model.evaluate(cases, 2.0, layout=layout, existing=layout[:1])["solution"] == plain

@@ -69,6 +69,7 @@ def test_bad_input_gets_one_line(fnc):
         "place model --sensors 2 --noise -1": "above zero",
         "place model --sensors 2": "noise is missing",
         "place model --sensors 2 --noise 1 --readings readings.csv": "2 cases",
+        "place model --sensors 2 --noise 1 --existing readings.csv --out readings.csv": "both an input and",
         "infer model outside.csv --noise 1": "outside.csv, line 2",
         "evaluate model other.nc --noise 1 --sensors 2": "other.nc",
         "sample model --given height=1": "'height' is not a parameter",

@@ -85,9 +85,9 @@ def test_the_studies_choose_and_trace(tmp_path, monkeypatch):
         False,
     ]
     curve = rows("sensors plume --cases 2", "sensors")
-    assert [row["sensors"] for row in curve] == [0, 1] * 4 and curve[0]["unexplained_variance"] == pytest.approx(
-        1, abs=0.3
-    )
+    assert [row["sensors"] for row in curve] == [0, 1] * 4 and curve[0]["unexplained_variance"] == curve[4][
+        "unexplained_variance"
+    ]
 
 
 @pytest.mark.parametrize("objective", ["contrastive_divergence", "score_matching"])
@@ -102,6 +102,7 @@ def test_lightning_cli_runs_the_file_configs_in_a_chain(tmp_path, monkeypatch, o
     for stage, options in {"inr_solution": inr, "inr_parameter": inr, "ebm": ebm}.items():
         for subcommand in ("fit", "validate", "test", "predict") if stage != "inr_parameter" else ("fit",):
             assert main(f"{subcommand} --config configs/file/{stage}.yaml {options}".split()) == 0
+    rounds = "--model.sensors 2 --model.round_size 2 --model.design adaptive"
     results, predictions = (
         load_folder(f"lightning_logs/file/inr_solution/{name}")[1] for name in ("result", "predictions")
     )

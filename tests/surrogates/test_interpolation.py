@@ -47,3 +47,10 @@ def test_filled_gaps_keep_the_covariance():
     filled = fill_gaps(torch.where(seen, complete, torch.nan))
     assert torch.equal(filled[seen], complete[seen])
     assert (filled.T.cov() - complete.T.cov()).abs().max() < 0.08
+
+
+def test_a_node_that_one_run_has_is_not_taken_for_constant():
+    runs = waves(200)
+    runs.u[1:, 4, 4] = np.nan
+    variance = kriging(runs, solution="u").scalings["solution"].variance.view(10, 10)
+    assert variance[4, 4] == pytest.approx(float(variance[4, 5]), rel=0.3)
