@@ -44,6 +44,8 @@ class EBMModule(Task):
         patience: Epochs without improvement on held-out runs after which to stop.
     """
 
+    coupling: Any
+
     def __init__(
         self,
         energy: Literal["mixture", "gated"] = "mixture",
@@ -99,7 +101,7 @@ class EBMModule(Task):
     def setup(self, stage: str) -> None:
         if hasattr(self, "coupling"):
             return
-        self.coupling: Any = load_surrogate(self.root / "start")
+        self.coupling = load_surrogate(self.root / "start")
         self.coupling.train().prior.requires_grad_()
         self.latents = self.coupling.code_map(self._encoded()[1])
         self.variance = self.perturbation or self._choose_perturbation()

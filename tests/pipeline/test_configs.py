@@ -107,22 +107,5 @@ def test_lightning_cli_runs_the_file_configs_in_a_chain(tmp_path, monkeypatch, o
         load_folder(f"lightning_logs/file/inr_solution/{name}")[1] for name in ("result", "predictions")
     )
     assert results["codes"].equal(predictions["predictions"])
-    assert (
-        main(
-            [
-                "test",
-                "--config",
-                "configs/file/bed.yaml",
-                "--data.parameter",
-                "source",
-                "--model.sensors",
-                "2",
-                "--model.round_size",
-                "2",
-                "--model.design",
-                "adaptive",
-            ]
-        )
-        == 0
-    )
+    assert main(f"test --config configs/file/bed.yaml --data.parameter source {rounds}".split()) == 0
     assert json.loads(Path("lightning_logs/file/bed/scores.json").read_text())["cases"] == 12
