@@ -5,6 +5,14 @@ import pytest
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # Tests run side by side, as do the processes that they start.
 
 
+@pytest.fixture(scope="session", autouse=True)
+def few_held_out_trials():
+    """They would take longer than the tests' small trainings."""
+    from fnc_lightning.pipeline import training
+
+    training._TRIALS["quick"] = 12
+
+
 @pytest.fixture(scope="session")
 def bump_model(tmp_path_factory):
     """A coupling of `toys.bumps`."""

@@ -10,4 +10,4 @@ data:
   class_path: datamodules.darcy.DarcyDataModule
   init_args:
     count: 10000
-    test_cases: 150
+    test_cases: 100

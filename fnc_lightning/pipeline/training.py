@@ -22,6 +22,7 @@ from fnc_lightning.tasks.task import made_with
 __all__ = ["train", "train_recipe"]
 
 _SURROGATES = ("coupling", "gaussian", "fno")
+_TRIALS = {"quick": 32}
 _LEAST_RUNS, _LEAST_FOR_NETWORKS = 4, 30
 
 
@@ -106,7 +107,7 @@ def train_recipe(recipe: Recipe, surrogate: str, out: Path, overwrite: bool = Fa
     elif surrogate != "gaussian":
         results = [recipe.fit(stage) for stage in _stages(recipe, surrogate)]
         contenders.insert(0, load_surrogate(results[-1]))
-    scores = held_out_scores(contenders, runs.select(data.held_out), 32 if recipe.preset == "quick" else 64)
+    scores = held_out_scores(contenders, runs.select(data.held_out), _TRIALS.get(recipe.preset, 64))
     if "coupling" in scores and recipe.preset != "paper" and loses_to_kriging(scores):
         fallback = "The coupling did not beat kriging on held-out runs"
     if fallback:
