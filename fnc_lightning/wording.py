@@ -12,4 +12,4 @@ def method_name(kind: str) -> str:
 
 def with_error(scores: Mapping[str, Any], name: str = "unexplained_variance") -> str:
     value, error = scores[name], scores[f"{name}_se"]
-    return "–" if value is None else f"{value:.3g}" + (f" ± {error:.2g}" if error else "")
+    return "–" if value is None else f"{value:.3g}" + (f" ± {error:.2g}" if error and error > 1e-6 * value else "")

@@ -5,6 +5,7 @@ from typing import Any
 
 from fnc_lightning.cli.options import add_command, add_design, add_noise, add_out, count, design_options, noise_of
 from fnc_lightning.cli.printing import print_scores, print_table
+from fnc_lightning.wording import method_name
 
 __all__ = ["register"]
 
@@ -89,5 +90,5 @@ def _evaluate(options: Namespace) -> None:
     model = load(options.model)
     scores = model.evaluate(options.runs, noise, **settings, **design_options(options))
     write_json(options.out, scores)
-    print_scores(f"On {scores['cases']} cases, with {scores['sensors']} sensors:", {model.kind: scores})
+    print_scores(f"On {scores['cases']} cases, with {scores['sensors']} sensors:", {method_name(model.kind): scores})
     print(f"Wrote {options.out}")

@@ -68,10 +68,9 @@ def benchmark(recipe: Recipe, methods: Sequence[str], say: Callable[[str], None]
     }
     write_json(out / "benchmark.json", result)
     write_text(out / "benchmark.md", markdown(result))
-    save_figure(
-        plot_comparison({f"{method}, {design}": each for (method, design), each in cells.items() if method in models}),
-        out / "comparison.png",
-    )
+    for design in _DESIGNS:
+        figure = plot_comparison({method: cells[method, design] for method in models})
+        save_figure(figure, out / f"comparison_{design}.png")
     if "coupling" in models:
         say("Drawing the first case")
         save_figure(plot_calibration(cells["coupling", "batch"]), out / "calibration.png")
