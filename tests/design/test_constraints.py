@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import shapely
@@ -9,6 +11,8 @@ from toys import waves
 import fnc_lightning as fnc
 
 NOISE = {"u": 0.1, "v": 1.0}
+NODES = np.array(list(itertools.product(np.linspace(0, 1, 10), repeat=2)))
+WAVES = np.column_stack([waves(2000).u.values.reshape(2000, -1), waves(2000).level])
 seeded = settings(max_examples=6, derandomize=True, deadline=None, database=None)
 seeds, designs = st.integers(0, 10_000), st.sampled_from(["batch", "adaptive", "qmc"])
 
@@ -95,15 +99,19 @@ def test_installed_sensors_are_not_duplicated(wave_model, seed):
 
 @settings(seeded, max_examples=3)
 @given(seed=seeds)
-def test_a_layout_for_failing_sensors_holds_up_better_without_one(wave_model, seed):
-    candidates = np.random.default_rng(seed).random((40, 2))
+def test_a_layout_for_failing_sensors_holds_up_better(wave_model, seed):
+    candidates, covariance = NODES[np.random.default_rng(seed).permutation(100)[:50]], np.cov(WAVES, rowvar=False)
 
-    def without_one(failure):
-        layout = wave_model.place(3, {"u": 0.05}, candidates=candidates, failure=failure).positions
-        rests = [np.delete(layout, lost, 0) for lost in range(3)]
-        return np.mean([wave_model.place(2, {"u": 0.05}, candidates=rest).expected_error[-1] for rest in rests])
+    def error_when_half_fail(failure):
+        layout = wave_model.place(3, {"u": 0.05}, candidates=candidates, failure=failure)
+        nodes, errors = cdist(layout, NODES).argmin(1), []
+        for working in itertools.product([False, True], repeat=3):
+            read = nodes[list(working)]
+            among = covariance[np.ix_(read, read)] + 0.05**2 * np.eye(len(read))
+            errors.append(1 - covariance[-1, read] @ np.linalg.solve(among, covariance[read, -1]) / covariance[-1, -1])
+        return np.mean(errors)
 
-    assert without_one(0.6) < without_one(0.0)
+    assert error_when_half_fail(0.5) < error_when_half_fail(0.0)
 
 
 @seeded
