@@ -50,6 +50,8 @@ def _with_imports(path: Path) -> set[Path]:
     installed = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
     libraries = [_OWN_PACKAGE, *(Path(folder).resolve() for folder in installed)]
     roots = {path.parent, Path.cwd(), *(Path(folder).resolve() for folder in sys.path)}
+    # Clusters put libraries on PYTHONPATH, and following imports through them would take many minutes.
+    libraries += [root for root in roots - {path.parent, Path.cwd()} if any(root.glob("*.dist-info"))]
     found, pending = {path}, [path]
     while pending:
         for source in _imported_files(pending.pop(), roots):

@@ -17,7 +17,7 @@ _WORTH_DOUBLING = 0.05  # Nats a point.
 def fit_mixture(points: Tensor, held_out: Tensor, most_components: int) -> GaussianMixture:
     """Split every component in two and refit, for as long as that raises the held-out likelihood."""
     points = points[:_MOST_POINTS]
-    best, pull = _maximise(points, points.new_ones(len(points), 1), 0.0), 1.0
+    best, pull = _maximise(points, points.new_ones(len(points), 1), 1.0), 1.0
     while 2 * len(best) <= min(most_components, len(points) / (points.shape[1] + 8)):
         shares = _split(points, best)
         for iteration in range(_ITERATIONS):

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 from datamodules.darcy import Darcy
+from fnc_lightning.data.identity import file_fingerprint
 from fnc_lightning.data.runs import read_runs
 from fnc_lightning.data.simulate import run_generator, simulate_external, simulate_problem
 from fnc_lightning.errors import InputError
@@ -167,3 +168,11 @@ def test_messages(simulator, message):
     with pytest.raises(InputError, match=message):
         simulate_external(simulator, 2, 0, "runs.nc", 1)
     assert not list(Path().glob("runs.nc*"))
+
+
+def test_installed_libraries_on_the_path_are_no_part_of_a_simulators_identity(monkeypatch):
+    Path("site/library-1.dist-info").mkdir(parents=True)
+    Path("site/library.py").write_text("")
+    Path("model.py").write_text("import library")
+    monkeypatch.syspath_prepend("site")
+    assert len(file_fingerprint(Path("model.py"))) == 1
