@@ -100,7 +100,11 @@ class Planner:
                 f"The target error of {error:g} is out of reach: {len(chosen)} sensors leave {reached:.3g}, and "
                 f"{self._limit(search.places, chosen, limit)} allows no more."
             )
-        return search.places.select(chosen)
+        sites, objective = search.places.select(chosen), self._objective
+        # A fresh search, which also moves sensors off the nodes, may do with fewer.
+        while len(sites) > 1 and objective.error(objective.options(fewer := self.optimise(len(sites) - 1))) <= error:
+            sites = fewer
+        return sites
 
     def scatter(self, count: int, design: str) -> Sites:
         """A ``qmc`` or ``random`` layout within the constraints, to compare with."""

@@ -3,8 +3,6 @@ import itertools
 import numpy as np
 import pytest
 import shapely
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 from toys import waves
 
@@ -13,8 +11,8 @@ import fnc_lightning as fnc
 NOISE = {"u": 0.1, "v": 1.0}
 NODES = np.array(list(itertools.product(np.linspace(0, 1, 10), repeat=2)))
 WAVES = np.column_stack([waves(2000).u.values.reshape(2000, -1), waves(2000).level])
-seeded = settings(max_examples=6, derandomize=True, deadline=None, database=None)
-seeds, designs = st.integers(0, 10_000), st.sampled_from(["batch", "adaptive", "qmc"])
+seeded = pytest.mark.parametrize("seed", range(3))
+every_design = pytest.mark.parametrize("design", ["batch", "adaptive", "qmc"])
 
 
 def place(model, count, design, **site):
@@ -27,7 +25,7 @@ def place(model, count, design, **site):
 
 
 @seeded
-@given(seed=seeds, design=designs)
+@every_design
 def test_sensors_stand_on_distinct_candidates(wave_model, seed, design):
     candidates = np.random.default_rng(seed).random((12, 2))
     chosen = {tuple(each) for each in place(wave_model, 4, design, candidates=candidates)}
@@ -35,7 +33,7 @@ def test_sensors_stand_on_distinct_candidates(wave_model, seed, design):
 
 
 @seeded
-@given(seed=seeds, design=designs)
+@every_design
 def test_no_sensor_is_in_a_forbidden_polygon_or_box(wave_model, seed, design):
     generator = np.random.default_rng(seed)
     polygon, edge = shapely.MultiPoint(generator.random((8, 2))).convex_hull, generator.uniform(0.2, 0.6)
@@ -44,15 +42,16 @@ def test_no_sensor_is_in_a_forbidden_polygon_or_box(wave_model, seed, design):
 
 
 @seeded
-@given(seed=seeds, design=designs, spacing=st.floats(0.2, 0.36))
-def test_spacing_holds_among_new_sensors_and_to_installed_ones(wave_model, seed, design, spacing):
+@every_design
+def test_spacing_holds_among_new_sensors_and_to_installed_ones(wave_model, seed, design):
+    spacing = 0.2 + 0.08 * seed
     existing = np.random.default_rng(seed).random((2, 2))
     positions = place(wave_model, 4, design, min_spacing=spacing, existing=existing)
     assert len(positions) == 4 and min(pdist(positions).min(), cdist(positions, existing).min()) >= spacing
 
 
 @seeded
-@given(seed=seeds, count=st.sampled_from([None, 4]))
+@pytest.mark.parametrize("count", [None, 4])
 def test_the_budget_is_kept(wave_model, seed, count):
     generator = np.random.default_rng(seed)
     candidates, cost = generator.random((15, 2)), generator.uniform(1, 5, 15)
@@ -71,7 +70,6 @@ def test_a_campaign_spends_its_budget_and_then_says_so(wave_model):
 
 
 @seeded
-@given(seed=seeds)
 def test_precise_sensors_are_preferred(wave_model, seed):
     generator = np.random.default_rng(seed)
     candidates, precise = generator.random((10, 2)), generator.permutation(10)[:3]
@@ -81,7 +79,6 @@ def test_precise_sensors_are_preferred(wave_model, seed):
 
 
 @seeded
-@given(seed=seeds)
 def test_sensors_that_read_the_informative_variable_are_preferred(wave_model, seed, tmp_path_factory):
     positions = np.random.default_rng(seed).uniform(0.2, 0.8, (4, 2))
     path = tmp_path_factory.mktemp("sites") / "sites.csv"
@@ -90,15 +87,13 @@ def test_sensors_that_read_the_informative_variable_are_preferred(wave_model, se
 
 
 @seeded
-@given(seed=seeds)
 def test_installed_sensors_are_not_duplicated(wave_model, seed):
     existing = np.random.default_rng(seed).random((1, 2))
     layout = wave_model.place(1, NOISE, existing=existing, goal="solution")
     assert cdist(layout, existing).min() > 0.25 and layout.expected_error[0] < 0.95
 
 
-@settings(seeded, max_examples=3)
-@given(seed=seeds)
+@seeded
 def test_a_layout_for_failing_sensors_holds_up_better(wave_model, seed):
     candidates, covariance = NODES[np.random.default_rng(seed).permutation(100)[:50]], np.cov(WAVES, rowvar=False)
 
@@ -115,18 +110,18 @@ def test_a_layout_for_failing_sensors_holds_up_better(wave_model, seed):
 
 
 @seeded
-@given(x=st.floats(0, 0.7), y=st.floats(0, 0.7))
-def test_sensors_go_to_the_region_of_interest(wave_model, x, y):
+def test_sensors_go_to_the_region_of_interest(wave_model, seed):
+    x, y = np.random.default_rng(seed).uniform(0, 0.7, 2)
     layout = wave_model.place(2, NOISE, goal="solution", region={"x": (x, x + 0.3), "y": (y, y + 0.3)})
     assert np.abs(layout.positions - [x + 0.15, y + 0.15]).max() < 0.22
 
 
-@settings(seeded, max_examples=3)
-@given(target=st.floats(0.15, 0.6))
-def test_as_few_sensors_as_reach_an_error(wave_model, target):
+@seeded
+def test_as_few_sensors_as_reach_an_error(wave_model, seed):
+    target = np.random.default_rng(seed).uniform(0.15, 0.6)
     layout = wave_model.place(noise=NOISE, goal="solution", target_error=target)
     fewer = wave_model.place(len(layout) - 1, NOISE, goal="solution")
-    assert layout.expected_error[-1] <= target < 1.02 * fewer.expected_error[-1]
+    assert layout.expected_error[-1] <= target < fewer.expected_error[-1]
 
 
 def test_a_tight_packing_is_found_where_greed_would_block_it(wave_model):
