@@ -6,25 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fnc_lightning.networks.shift_gradient import ShiftGradient
+
 __all__ = ["ModulatedSiren"]
 
 _DAMPING = 0.05  # Of the Gauss-Newton matrix's mean eigenvalue. Less lets early steps leave the linear regime.
 _FIRST_RATE = 0.4
-
-
-class _SineAndCosine(torch.autograd.Function):
-    """Each is the other's derivative, so the backward pass needs no trigonometry."""
-
-    @staticmethod
-    def forward(ctx: Any, phase: Tensor) -> tuple[Tensor, Tensor]:
-        sine, cosine = phase.sin(), phase.cos()
-        ctx.save_for_backward(sine, cosine)
-        return sine, cosine
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
-        sine, cosine = ctx.saved_tensors
-        return (gradients[0] * cosine).addcmul_(gradients[1], sine, value=-1)
 
 
 class ModulatedSiren(nn.Module):
@@ -71,8 +58,7 @@ class ModulatedSiren(nn.Module):
 
     def forward(self, codes: Tensor, points: Tensor) -> Tensor:
         """Decode ``(runs, latent_size)`` at ``([runs,] points, inputs)`` to ``(runs, points, channels)``."""
-        weights = self._weights()
-        shifts = self._shifts(codes)
+        weights, shifts = self._weights(), self._shifts(codes).unbind()
         sine = torch.sin if torch.is_grad_enabled() else torch.sin_
         hidden = sine(points @ weights[0].T + shifts[0])
         for weight, shift in zip(weights[1:], shifts[1:]):
@@ -92,44 +78,40 @@ class ModulatedSiren(nn.Module):
         code_to_phase = self.frequency * self.modulation.weight
 
         # Runs on common points share their pass at the zero code, so one Jacobian serves them all.
-        codes = values.new_zeros(1, self.latent_size)
-        fitted, cosines = self._values_and_cosines(codes, first, weights)
-        slopes = _phase_slopes(self.readout.weight, [cosine[:, :, None] for cosine in cosines], weights)
+        fitted, slopes = self._linearised(first, weights)
         jacobian: Any = sum(slope.flatten(1, 2) @ part for slope, part in zip(slopes, code_to_phase.split(self.width)))
         gradient = ((fitted - values) * share).flatten(1)[:, None] @ jacobian
         metric = _inverse_gauss_newton(jacobian, share) if self._preconditioned else None
 
+        codes = values.new_zeros(1, self.latent_size)
         for step, rate in enumerate(self.log_rates.exp()):
             if step:
-                fitted, cosines = self._values_and_cosines(codes, first, weights)
-                slopes = _phase_slopes(((fitted - values) * share) @ self.readout.weight, cosines, weights)
-                gradient = torch.cat([slope.sum(1, keepdim=True) for slope in slopes], -1) @ code_to_phase
+                by_shift = ShiftGradient.apply(
+                    values, share, first, self._shifts(codes), self.readout.bias, *weights[1:], self.readout.weight
+                )
+                gradient = by_shift.movedim(0, -2).flatten(-2) @ code_to_phase
             codes = codes - rate * (gradient if metric is None else gradient @ metric)[:, 0]
         return codes
 
     def _weights(self) -> list[Tensor]:
         return [self.frequency * layer.weight for layer in self.layers]
 
-    def _shifts(self, codes: Tensor) -> tuple[Tensor, ...]:
+    def _shifts(self, codes: Tensor) -> Tensor:
+        """``(layers, runs, 1, width)``."""
         biases = torch.cat([layer.bias for layer in self.layers])
-        return (self.frequency * (self.modulation(codes) + biases))[:, None].split(self.width, -1)
+        shifts = self.frequency * (self.modulation(codes) + biases)
+        return shifts.unflatten(1, (len(self.layers), 1, self.width)).transpose(0, 1)
 
-    def _values_and_cosines(self, codes: Tensor, first: Tensor, weights: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        shifts = self._shifts(codes)
-        hidden, cosine = _SineAndCosine.apply(first + shifts[0])
-        cosines = [cosine]
+    def _linearised(self, first: Tensor, weights: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """The values at the zero code, and their slopes in each layer's phase, ``(runs, points, channels, width)``."""
+        shifts = self._shifts(first.new_zeros(1, self.latent_size))
+        phases = [first + shifts[0]]
         for weight, shift in zip(weights[1:], shifts[1:]):
-            hidden, cosine = _SineAndCosine.apply((hidden @ weight.T).add_(shift))
-            cosines.append(cosine)
-        return self.readout(hidden), cosines
-
-
-def _phase_slopes(last: Tensor, cosines: list[Tensor], weights: list[Tensor]) -> list[Tensor]:
-    """Back-propagate a gradient at the last hidden layer to every layer's phase."""
-    slopes = [last * cosines[-1]]
-    for weight, cosine in zip(weights[:0:-1], cosines[-2::-1]):
-        slopes.insert(0, (slopes[0] @ weight) * cosine)
-    return slopes
+            phases.append(phases[-1].sin() @ weight.T + shift)
+        slopes = [self.readout.weight * phases[-1].cos()[:, :, None]]
+        for weight, phase in zip(weights[:0:-1], phases[-2::-1]):
+            slopes.insert(0, (slopes[0] @ weight) * phase.cos()[:, :, None])
+        return self.readout(phases[-1].sin()), slopes
 
 
 def _inverse_gauss_newton(jacobian: Tensor, share: Tensor) -> Tensor:
