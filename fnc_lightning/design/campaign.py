@@ -14,7 +14,7 @@ from fnc_lightning.data.readings import Readings, Sites
 from fnc_lightning.data.regions import Region
 from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.contrastive import Contrastive
-from fnc_lightning.design.planner import Planner
+from fnc_lightning.design.planner import Planner, checked_count
 from fnc_lightning.errors import InputError, warn_all
 from fnc_lightning.inference.posterior import Posterior
 from fnc_lightning.surrogates.storage import (
@@ -35,10 +35,11 @@ _MODEL = "campaign_model"
 class Campaign:
     """Sensors placed a few at a time, each in the light of the readings so far. `Model.campaign` starts one."""
 
-    def __init__(self, planner: Planner) -> None:
-        self._planner = planner
+    def __init__(self, planner: Planner, sensors: int | None = None) -> None:
+        self._planner, self._sensors = planner, sensors
         self._posterior: Posterior | None = None
         self._asked = Sites.empty(planner.surrogate.spaces[SOLUTION])
+        self._plan = self._later = self._asked  # What was planned at the last readings, and at the last question.
 
     @property
     def positions(self) -> np.ndarray:
@@ -69,7 +70,8 @@ class Campaign:
 
     def ask(self, sensors: int = 1) -> np.ndarray:
         """Where to read next, ``(sensors, dims)``. Nothing is spent until readings are told."""
-        self._asked = self._planner.optimise(sensors)
+        to_come = max(0, (self._sensors or 0) - checked_count(sensors))
+        self._asked, self._later = self._planner.next_round(sensors, to_come, self._plan)
         warn_all(self._planner.warnings)
         return self._asked.positions.copy()
 
@@ -85,18 +87,21 @@ class Campaign:
         space, constraints = planner.surrogate.spaces[SOLUTION], planner.constraints
         sites = Sites.from_arrays(space, positions, 1.0)
         sites.noise[:] = planner.noise
-        installed = constraints.existing and replace(constraints.existing, cost=0 * constraints.existing.cost)
-        for known in (constraints.candidates, self._asked, installed):
+        for known in (constraints.candidates, self._asked, constraints.existing):
             if known:
                 matches = space.domain.coincide(sites.positions, known.positions)
                 own, theirs = matches.any(1), matches.argmax(1)[matches.any(1)]
                 sites.noise[own], sites.cost[own] = known.noise[theirs], known.cost[theirs]
-        sites.cost[space.domain.coincide(sites.positions, self.positions).any(1)] = 0  # Read again, not bought again.
+        before = np.concatenate([self.positions, (constraints.existing or Sites.empty(space)).positions])
+        new = ~space.domain.coincide(sites.positions, before).any(1)
+        sites.cost[~new] = 0  # Installed, or read again: not bought again.
         readings = Readings.from_arrays(space, positions, values, sites.noise if noise is None else noise)
         self._planner = replace(
             planner, readings=planner.readings.join(readings), constraints=constraints.after_buying(sites)
         )
-        self._posterior = None
+        self._posterior, self._plan = None, self._later
+        if self._sensors:
+            self._sensors = max(0, self._sensors - int(new.sum()))
 
     def save(self, folder: str | Path) -> None:
         """Write everything, the model included, to a folder. An earlier save of a campaign is replaced."""
@@ -117,6 +122,8 @@ class Campaign:
             "candidates": constraints.candidates,
             "existing": constraints.existing,
             "asked": self._asked,
+            "plan": self._plan,
+            "later": self._later,
         }.items():
             if sites is not None:
                 arrays |= {f"{key}.{part}": getattr(sites, part) for part in ("positions", "noise", "cost")}
@@ -125,6 +132,7 @@ class Campaign:
             "kind": "campaign",
             "goal": planner.goal,
             "seed": planner.seed,
+            "sensors": self._sensors,
             "contrastive": planner.contrastive and asdict(planner.contrastive),
             "labels": readings.labels,
             "constraints": settings,
@@ -151,6 +159,7 @@ class Campaign:
             for key, extra in manifest["sites"].items()
         }
         asked = sites.pop("asked")
+        plan, later = (sites.pop(key, asked.select([])) for key in ("plan", "later"))
         regions = {key: Region.from_state(state) for key, state in manifest["regions"].items()}
         planner = Planner(
             load_surrogate(Path(folder) / _MODEL).to(best_device()),
@@ -161,6 +170,6 @@ class Campaign:
             manifest["contrastive"] and Contrastive(**manifest["contrastive"]),
             seed=manifest["seed"],
         )
-        campaign = cls(planner)
-        campaign._asked = asked
+        campaign = cls(planner, manifest.get("sensors"))
+        campaign._asked, campaign._plan, campaign._later = asked, plan, later
         return campaign

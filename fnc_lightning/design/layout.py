@@ -18,15 +18,13 @@ class Layout:
     """New sensors, the most useful first. It can be used wherever its array of positions can.
 
     Attributes:
-        space: The variables that they read.
-        sites: Their positions, noise and cost.
         goal: What they were placed for.
         expected_error: The goal's expected unexplained variance with none, one, ... and all of them.
         information_gain: What all of them are expected to tell about the goal, in nats.
     """
 
-    space: Space
-    sites: Sites
+    _space: Space
+    _sites: Sites
     goal: str
     expected_error: np.ndarray
     information_gain: float
@@ -34,18 +32,18 @@ class Layout:
     @property
     def positions(self) -> np.ndarray:
         """``(sensors, dims)``, in the data's own units."""
-        return self.sites.positions
+        return self._sites.positions
 
     @property
     def cost(self) -> float:
-        return float(self.sites.cost.sum())
+        return float(self._sites.cost.sum())
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.positions.shape
 
     def __len__(self) -> int:
-        return len(self.sites)
+        return len(self._sites)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         return self.positions[index]
@@ -54,10 +52,10 @@ class Layout:
         return np.array(self.positions, dtype, copy=copy)
 
     def __repr__(self) -> str:
-        names = ", ".join(self.space.domain.names)
+        names = ", ".join(self._space.domain.names)
         return (
             f"Layout of ({names}), expected error {self.expected_error[-1]:.3g} in the {self.goal}:\n{self.positions}"
         )
 
     def to_csv(self, path: str | Path) -> None:
-        write_sites(path, self.sites, self.space)
+        write_sites(path, self._sites, self._space)

@@ -23,11 +23,12 @@ from fnc_lightning.inference.posterior import Sampler
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.surrogates.surrogate import Surrogate
 
-__all__ = ["MOST_SENSORS", "Planner", "resolve_goal"]
+__all__ = ["MOST_SENSORS", "Planner", "checked_count", "resolve_goal"]
 
 MOST_SENSORS = 500
 _MOST_UNCOUNTED = 200
 _MOST_PLACES = 2048
+_STEPS, _FEW_STEPS = 40, 4
 _WORTH_MOVING = 0.01  # Of the loss. Sensors leave the nodes, where the runs are known best, only for a real gain.
 
 
@@ -68,18 +69,31 @@ class Planner:
     warnings: list[str] = field(default_factory=list, init=False)
 
     @torch.no_grad()
-    def optimise(self, count: int, to_come: int = 0) -> Sites:
-        """The best ``count`` sensors, with money put by for the cheapest ``to_come`` after them."""
-        if to_come and self.constraints.budget is not None:
-            cheapest = pack(self._site, count + to_come)
-            reserved = cheapest.select(np.argsort(cheapest.cost)[count:])
-            return replace(self, constraints=self.constraints.after_buying(reserved)).optimise(count)
-        fallback = pack(self._site, _checked(count))
+    def optimise(self, count: int) -> Sites:
+        """The best ``count`` sensors."""
+        fallback = pack(self._site, checked_count(count))
         if self.contrastive is not None and self.contrastive.random_start and self.constraints.candidates is None:
             return self._move(self.scatter(count, "random"))
         search = self._search(count, fallback)
-        places = len(search.places)
-        return self._move(search.places.select(search.best(count, list(range(places - count, places)))))
+        return self._move(search.places.select(search.best(count, search.last(count))))
+
+    @torch.no_grad()
+    def next_round(self, count: int, to_come: int, plan: Sites | None = None) -> tuple[Sites, Sites]:
+        """The ``count`` sensors to read now, and a plan for the ``to_come`` after them.
+
+        The best sensor by itself may be a poor part of the best layout, so all are planned, and the most useful go
+        first. ``plan`` is that of the round before; it is revised, if it still fits.
+        """
+        if not to_come or self.contrastive is not None:
+            return self.optimise(count), Sites.empty(self.surrogate.spaces[SOLUTION])
+        total = checked_count(count) + to_come
+        if plan and len(plan) == total and self._site.permits(plan.positions).all() and self._site.affords(plan.cost):
+            search = self._search(total, plan)
+            plan = self._move(search.places.select(search.revised(search.last(total), count)), _FEW_STEPS)
+        else:
+            plan = self.optimise(total)
+        order = self._ranking(plan, count)
+        return plan.select(order[:count]), plan.select(order[count:])
 
     @torch.no_grad()
     def spend_budget(self) -> Sites:
@@ -92,7 +106,7 @@ class Planner:
         """As few sensors as are expected to leave at most this share of the goal's variance unexplained."""
         if not 0 < error < 1:
             raise InputError(f"The target error is {error:g}, but is a share of the variance: above 0 and below 1.")
-        limit = _checked(most or _MOST_UNCOUNTED)
+        limit = checked_count(most or _MOST_UNCOUNTED)
         search = self._search(16, pack(self._site, 1))
         chosen = search.reaching(error, limit)
         if (reached := self._objective.error(search.options[chosen])) > error:
@@ -108,7 +122,7 @@ class Planner:
 
     def scatter(self, count: int, design: str) -> Sites:
         """A ``qmc`` or ``random`` layout within the constraints, to compare with."""
-        places = self._site.scattered(_checked(count), design, self.seed)
+        places = self._site.scattered(checked_count(count), design, self.seed)
         chosen = first_fitting(self._site, places, range(len(places)), count)
         return places.select(chosen) if len(chosen) == count else pack(self._site, count)
 
@@ -117,10 +131,7 @@ class Planner:
         """Forecast the errors that the sensors leave, after putting the most useful first if ``ranked``."""
         objective = self._objective
         options = objective.options(sites if len(sites) else self._site.sensors_at(self._site.domain.nodes[:1]))
-        order: list[int] = []
-        left = list(range(len(sites)))
-        while left:
-            order.append(left.pop(objective.best_addition(options[order], options[left]) if ranked else 0))
+        order = self._ranking(sites, len(sites) if ranked else 0)
         errors = np.array([objective.error(options[order[:count]]) for count in range(len(order) + 1)])
         space = self.surrogate.spaces[SOLUTION]
         return Layout(space, sites.select(order), self.goal, errors, objective.information(options[order]))
@@ -162,7 +173,17 @@ class Planner:
             places = places.select(np.union1d(order[:most], cheapest))
         return Search(self._objective, self._site, places.join(included))
 
-    def _move(self, sites: Sites) -> Sites:
+    def _ranking(self, sites: Sites, count: int) -> list[int]:
+        """The sites' indices, with the ``count`` most useful first."""
+        order: list[int] = []
+        left = list(range(len(sites)))
+        if count:
+            options = self._objective.options(sites)
+            for _ in range(count):
+                order.append(left.pop(self._objective.best_addition(options[order], options[left])))
+        return order + left
+
+    def _move(self, sites: Sites, steps: int = _STEPS) -> Sites:
         """Leave the listed places for continuous positions, unless only candidates are allowed."""
         if self.constraints.candidates is not None:
             return sites
@@ -172,7 +193,7 @@ class Planner:
             stride = 0.05 if self.contrastive.random_start else 0.01
             return descend(bound, sites, self._site, self.contrastive.steps, stride, device, bound.parameters())
         objective = self._objective
-        steps = 4 if len(sites) == 1 else 40
+        steps = _FEW_STEPS if len(sites) == 1 else steps
         stride = 0.25 / min(float(objective.scaling.interpolator.cells.max()), len(self._site.domain.nodes), 32)
         moved = descend(
             lambda points: objective.loss(objective.options(sites, points)), sites, self._site, steps, stride, device
@@ -191,7 +212,7 @@ class Planner:
         return "the list of candidates" if self.constraints.candidates is not None else "the number of allowed nodes"
 
 
-def _checked(count: int) -> int:
+def checked_count(count: int) -> int:
     if not isinstance(count, int | np.integer) or not 1 <= count <= MOST_SENSORS:
         raise InputError(f"The number of sensors is {count}, but must be a whole number from 1 to {MOST_SENSORS}.")
     return int(count)

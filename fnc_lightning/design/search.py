@@ -23,11 +23,25 @@ class Search:
         self.options = objective.options(places)
         self._priced = site.constraints.budget is not None and np.ptp(places.cost) > 0
 
+    def last(self, count: int) -> list[int]:
+        return list(range(len(self.places) - count, len(self.places)))
+
     @torch.no_grad()
     def best(self, count: int, fallback: list[int]) -> list[int]:
         """``count`` sensors. The fallback is any such layout, for when the greedy way leads to a dead end."""
         starts = [self._greedy(count, True, per_cost) for per_cost in {False, self._priced}]
         return self._exchange(min([start for start in starts if len(start) == count] or [fallback], key=self._loss))
+
+    @torch.no_grad()
+    def revised(self, layout: list[int], swaps: int) -> list[int]:
+        """With the least useful sensor swapped for a better one, so many times."""
+        for _ in range(swaps):
+            rest = self._without_weakest(layout)
+            addition = self._addition(rest, 0, False)
+            if addition is None or self._loss([*rest, addition]) >= self._loss(layout):
+                break
+            layout = [*rest, addition]
+        return layout
 
     @torch.no_grad()
     def within_budget(self, most: int) -> list[int]:
@@ -40,7 +54,7 @@ class Search:
         """As few sensors as reach the error; or all that fit, up to ``most``, if they do not."""
         layout = self._exchange(self._greedy(most, False, self._priced, error))
         while layout and self.objective.error(self.options[layout]) <= error:
-            fewer = self._exchange(min((layout[:at] + layout[at + 1 :] for at in range(len(layout))), key=self._loss))
+            fewer = self._exchange(self._without_weakest(layout))
             if self.objective.error(self.options[fewer]) > error:
                 break
             layout = fewer
@@ -48,6 +62,9 @@ class Search:
 
     def _loss(self, layout: list[int]) -> float:
         return float(self.objective.loss(self.options[layout]))
+
+    def _without_weakest(self, layout: list[int]) -> list[int]:
+        return min((layout[:at] + layout[at + 1 :] for at in range(len(layout))), key=self._loss)
 
     def _greedy(self, count: int, exactly: bool, per_cost: bool, error: float | None = None) -> list[int]:
         layout: list[int] = []

@@ -69,12 +69,14 @@ class Experiment:
         planner = self._where_known(planner, case)
         if self.design != "adaptive":
             return self._read(case, readings, planner.scatter(self.sensors, self.design))
-        constraints = replace(planner.constraints, existing=None)
+        constraints, plan = replace(planner.constraints, existing=None), None
         for done in range(0, self.sensors, self.round_size):
-            if len(readings) or self.cases.readable(case) is not self.cases.readable():
-                sites = self._round(replace(planner, readings=readings, constraints=constraints), done)
+            if done or self.cases.readable(case) is not self.cases.readable():
+                sites, plan = self._round(replace(planner, readings=readings, constraints=constraints), done, plan)
+            elif existing:
+                sites, plan = self._round(replace(planner, readings=readings, constraints=constraints), 0, self.layout)
             else:
-                sites = self._opening
+                sites, plan = self._opening
             constraints = constraints.after_buying(sites)
             readings = self._read(case, readings, sites)
         return readings
@@ -85,13 +87,13 @@ class Experiment:
         return Posterior(planner.surrogate, {SOLUTION: readings}, planner.sampler, planner.seed)
 
     @cached_property
-    def _opening(self) -> Sites:
+    def _opening(self) -> tuple[Sites, Sites]:
         """With nothing read yet, the first round is the same for all cases."""
-        return self._round(self._where_known(self.planner, None), 0)
+        return self._round(self._where_known(self.planner, None), 0, None)
 
-    def _round(self, planner: Planner, done: int) -> Sites:
+    def _round(self, planner: Planner, done: int, plan: Sites | None) -> tuple[Sites, Sites]:
         count = min(self.round_size, self.sensors - done)
-        return planner.optimise(count, self.sensors - done - count)
+        return planner.next_round(count, self.sensors - done - count, plan)
 
     def _planner(self, case: int) -> Planner:
         surrogate = self.planner.surrogate.knowing(self.cases.driving_noise(case))
@@ -120,7 +122,7 @@ def tally(posterior: Posterior, cases: Cases, case: int, most_points: int) -> Te
     A field with more than ``most_points`` is scored on a random subset, which is another in each case.
     """
     rows = []
-    for name, scaling in posterior.surrogate.scalings.items():
+    for name, scaling in posterior._surrogate.scalings.items():
         positions, values = cases.truth(case, name)
         some = np.sort(np.random.default_rng(case).permutation(len(positions))[:most_points])
         at_nodes = _compare(posterior, name, positions[some], values[some])
@@ -135,11 +137,11 @@ def tally(posterior: Posterior, cases: Cases, case: int, most_points: int) -> Te
 
 def _compare(posterior: Posterior, field: str, positions: np.ndarray, values: np.ndarray) -> Tensor:
     """A row for each channel."""
-    scaling = posterior.surrogate.scalings[field]
+    scaling = posterior._surrogate.scalings[field]
     all_points = scaling.points(positions)
     parts = []
     for points, raw in zip(all_points.split(1024), torch.as_tensor(values, device=all_points.device).split(1024)):
-        truth, marginals = scaling.deviations(raw, points), posterior.marginals(field, points)
+        truth, marginals = scaling.deviations(raw, points), posterior._marginals_at(field, points)
         known = truth.isfinite()
         varies = known & (scaling.interpolator.stencil(points).nearby(scaling.variance) > 1e-12)
         truth = truth.nan_to_num()

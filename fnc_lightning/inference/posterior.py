@@ -36,8 +36,6 @@ class Posterior:
     """The distribution of all variables given some readings.
 
     Attributes:
-        surrogate: The model of the runs.
-        readings: What was read of the solution.
         diagnostics: Whether the sampler converged, and its effective sample size.
         warnings: Reasons not to trust the result.
     """
@@ -45,8 +43,8 @@ class Posterior:
     def __init__(
         self, surrogate: Surrogate, readings: Mapping[str, Readings], sampler: Sampler | None = None, seed: int = 0
     ) -> None:
-        self.surrogate, self._seed = surrogate, seed
-        self.readings = readings.get(SOLUTION, Readings.empty(surrogate.spaces[SOLUTION]))
+        self._surrogate, self._seed = surrogate, seed
+        self._readings = readings.get(SOLUTION, Readings.empty(surrogate.spaces[SOLUTION]))
         with torch.no_grad():
             self._likelihood = Likelihood(surrogate, readings)
         self.warnings = discount_implausible(self._likelihood)
@@ -92,10 +90,10 @@ class Posterior:
         """Joint draws of every variable along ``sample``, on the training coordinates or at positions ``at``."""
         if not 1 <= count <= _MOST_SAMPLES:
             raise InputError(f"The number of samples is {count}, but must be from 1 to {_MOST_SAMPLES:,}.")
-        generator, device = self._generator(1), self.surrogate.device
+        generator, device = self._generator(1), self._surrogate.device
         chosen = torch.randperm(max(count, len(self._latents)), generator=generator, device=device)[:count]
         chosen %= len(self._latents)
-        factors = torch.randn(count, self.surrogate.factors, generator=generator, device=device)
+        factors = torch.randn(count, self._surrogate.factors, generator=generator, device=device)
         factors = self._factor_means[chosen] + self._likelihood.remaining(factors)
         parts = []
         for field, space in self._spaces(at).items():
@@ -103,9 +101,9 @@ class Posterior:
             parts.append(space.to_xarray(self._in_units(field, space, torch.cat(pieces, 1)), leading=("sample",)))
         return _merge(parts)
 
-    def marginals(self, field: str, points: Tensor) -> Marginals:
+    def _marginals_at(self, field: str, points: Tensor) -> Marginals:
         """One field's scaled values at ``(points, dims)`` in the unit box. Scores are computed from these."""
-        return self._marginals(self.surrogate.probe(field, points))
+        return self._marginals(self._surrogate.probe(field, points))
 
     @cached_property
     @torch.no_grad()
@@ -118,11 +116,11 @@ class Posterior:
         return Marginals(centres, (self._likelihood.remaining(probe.basis).square().sum(1) + probe.nugget).sqrt())
 
     def _generator(self, stream: int = 0) -> torch.Generator:
-        return torch.Generator(self.surrogate.device).manual_seed(2 * self._seed + stream)
+        return torch.Generator(self._surrogate.device).manual_seed(2 * self._seed + stream)
 
     def _spaces(self, at: ArrayLike | Path | None) -> dict[str, Space]:
         """Where results go. A parameter with other coordinates than the solution's stays on its own."""
-        spaces = self.surrogate.spaces
+        spaces = self._surrogate.spaces
         if at is None:
             return spaces
         names = spaces[SOLUTION].domain.names
@@ -138,12 +136,12 @@ class Posterior:
         }
 
     def _probes(self, field: str, space: Space) -> Iterator[Probe]:
-        points = self.surrogate.scalings[field].points(space.domain.nodes)
+        points = self._surrogate.scalings[field].points(space.domain.nodes)
         for some in points.split(max(1, _POINTS_AT_ONCE // space.channels)):
-            yield self.surrogate.probe(field, some)
+            yield self._surrogate.probe(field, some)
 
     def _in_units(self, field: str, space: Space, scaled: Tensor, shift: bool = True) -> np.ndarray:
-        scaling = self.surrogate.scalings[field]
+        scaling = self._surrogate.scalings[field]
         return scaling.in_units(scaled, scaling.points(space.domain.nodes), shift)
 
 

@@ -111,7 +111,7 @@ def checked_seed(seed: Any) -> int:
 def as_sites(source: Any, space: Space, noise: Noise | None, cost: Any = None, outside: Any = "refuse") -> Sites:
     if isinstance(source, Layout):
         own = noise is None
-        return source.sites if own else replace(source.sites, noise=resolve_noise(noise, space, len(source)))  # type: ignore[arg-type]
+        return source._sites if own else replace(source._sites, noise=resolve_noise(noise, space, len(source)))  # type: ignore[arg-type]
     if isinstance(source, str | Path):
         return read_sites(source, space, noise, outside)
     return Sites.from_arrays(space, source, noise, cost)  # type: ignore[arg-type]

@@ -84,7 +84,7 @@ def demonstrate(
 
     say("[5/5] Writing the report")
     layout.to_csv(out / "sensors.csv")
-    _write_readings(out / "readings.csv", readings, layout.space)
+    _write_readings(out / "readings.csv", readings, layout._space)
     write_netcdf(out / "posterior.nc", posterior.to_xarray())
     about = {"format_version": 1, "problem": configs.name, "preset": preset, "seed": seed, "sensors": adaptive.sensors}
     write_json(out / SCORES, about | {"methods": scores})

@@ -15,6 +15,7 @@ from fnc_lightning.data.readings import Readings
 from fnc_lightning.data.sensor_files import read_readings
 from fnc_lightning.design.campaign import Campaign
 from fnc_lightning.design.layout import Layout
+from fnc_lightning.design.planner import checked_count
 from fnc_lightning.design.trial import Experiment
 from fnc_lightning.errors import InputError, warn_all
 from fnc_lightning.inference.forward import log_density, parameter_readings
@@ -133,9 +134,19 @@ class Model:
         warn_all(planner.warnings)
         return layout
 
-    def campaign(self, noise: Noise | None = None, **options: Unpack[DesignOptions]) -> Campaign:
-        """Start an adaptive design. A budget is for the whole campaign."""
-        return Campaign(make_planner(self._surrogate, noise, **options))
+    def campaign(
+        self, noise: Noise | None = None, *, sensors: int | None = None, **options: Unpack[DesignOptions]
+    ) -> Campaign:
+        """Start an adaptive design.
+
+        Args:
+            noise: Of the sensors.
+            sensors: How many will be placed in all, so that each round allows for those to come. Without it, and
+                beyond it, each round is placed as if it were the last.
+            options: The goal and the site's constraints. A budget is for the whole campaign.
+        """
+        total = None if sensors is None else checked_count(sensors)
+        return Campaign(make_planner(self._surrogate, noise, **options), total)
 
     def infer(
         self,

@@ -145,7 +145,7 @@ def _first_snapshot(source: Any, space: Space, noise: Noise | None) -> tuple[Rea
 
 
 def _experiment(planner: Planner, layout: Layout, cases: Cases) -> Experiment:
-    return Experiment.of_layout(planner, layout.sites, cases)
+    return Experiment.of_layout(planner, layout._sites, cases)
 
 
 def _drawn_case(model: Model, seed: int) -> Cases:

@@ -30,7 +30,7 @@ def plot_layout(layout: Layout, *, exclude: Any = None, candidates: Any = None, 
         candidates: sites to dot, and
         existing: installed sensors to mark; each as `Model.place` takes it.
     """
-    space, domain = layout.space, layout.space.domain
+    space, domain = layout._space, layout._space.domain
 
     def draw(axes: Any) -> None:
         draw_domain(axes, space)

@@ -65,8 +65,8 @@ def render_page(findings: Findings) -> str:
         figures["calibration"] = plot_calibration(list(scores.values())[-1])
     if len(scores) > 1:
         figures["comparison"] = plot_comparison(scores)
-    names = layout.space.domain.names
-    columns = [_cells(layout.space.coordinate_values(name, each)) for name, each in zip(names, layout.positions.T)]
+    names = layout._space.domain.names
+    columns = [_cells(layout._space.coordinate_values(name, each)) for name, each in zip(names, layout.positions.T)]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["number"] = lambda value: "–" if value is None else f"{value:.3g}"
     environment.filters["percent"] = lambda value: "–" if value is None else f"{100 * value:.3g}%"
@@ -75,7 +75,7 @@ def render_page(findings: Findings) -> str:
         vars(findings),
         warnings=list(dict.fromkeys([*findings.warnings, *findings.posterior.warnings, *_doubts(scores)])),
         images={name: _embedded(figure) for name, figure in figures.items()},
-        sensor_columns=dict(zip(names, columns)) | layout.sites.extra,
+        sensor_columns=dict(zip(names, columns)) | layout._sites.extra,
     )
 
 

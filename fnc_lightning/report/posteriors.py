@@ -35,7 +35,7 @@ def plot_posterior(posterior: Posterior, truth: Mapping[Any, Any] | None = None)
         truth: One run on the training coordinates, as a dataset or a mapping; of any of the variables.
     """
     found = estimates(posterior, truth)
-    sensors = _Sensors(found[0].quantity.space, posterior.readings, numbered=False)
+    sensors = _Sensors(found[0].quantity.space, posterior._readings, numbered=False)
     panels = [panel for each in found if each.quantity.coloured for panel in _maps(each, sensors)]
     panels += _curves(found, sensors) + _joint(found, sensors)
     only_one = len(panels) == 1
@@ -48,8 +48,8 @@ def plot_posterior(posterior: Posterior, truth: Mapping[Any, Any] | None = None)
 def plot_overview(posterior: Posterior, truth: Mapping[Any, Any], title: str, existing: int = 0) -> Figure:
     """The short form: truth, mean and spread, with the sensors after the ``existing`` ones numbered in order."""
     found = estimates(posterior, truth)
-    numbered = len(posterior.readings) - existing <= _MOST_NUMBERED
-    sensors = _Sensors(found[0].quantity.space, posterior.readings, numbered, existing)
+    numbered = len(posterior._readings) - existing <= _MOST_NUMBERED
+    sensors = _Sensors(found[0].quantity.space, posterior._readings, numbered, existing)
     joint, maps = _joint(found, sensors), [each for each in found if each.quantity.coloured]
     panels = [panel for each in maps for panel in _maps(each, sensors, smooth=True)[:3]]
     panels += _curves([each for each in found if not (joint and each.quantity.kind == "scalar")], sensors) + joint

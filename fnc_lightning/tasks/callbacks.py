@@ -128,13 +128,13 @@ class PlacementProbe(_Pictures):
                 space, truth = _thinned(fields[name], case)
                 scaling, points = scalings[name], scalings[name].points(space.domain.nodes)
                 true = scaling.deviations(torch.as_tensor(truth, device=points.device), points).flatten()
-                error += float((posterior.marginals(name, points).mean - true).square().nansum())
+                error += float((posterior._marginals_at(name, points).mean - true).square().nansum())
                 variance += float(true.square().nansum())
         writer.add_scalar("placement/unexplained_variance", error / max(variance, 1e-30), step)
 
         space, truth = _thinned(fields[SOLUTION], 0)
         points = scalings[SOLUTION].points(space.domain.nodes)
-        mean = scalings[SOLUTION].in_units(posteriors[0].marginals(SOLUTION, points).mean, points)
+        mean = scalings[SOLUTION].in_units(posteriors[0]._marginals_at(SOLUTION, points).mean, points)
         pictures = {"truth": truth, "posterior mean": mean, "error": mean - truth}
         _add_image(writer, "placement", [(each, pictures) for each in quantities(space)], step, experiment.layout)
 

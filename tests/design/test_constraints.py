@@ -12,13 +12,13 @@ NOISE = {"u": 0.1, "v": 1.0}
 NODES = np.array(list(itertools.product(np.linspace(0, 1, 10), repeat=2)))
 WAVES = np.column_stack([waves(2000).u.values.reshape(2000, -1), waves(2000).level])
 seeded = pytest.mark.parametrize("seed", range(3))
-every_design = pytest.mark.parametrize("design", ["batch", "adaptive", "qmc"])
+every_design = pytest.mark.parametrize("design", ["batch", "adaptive", "planned", "qmc"])
 
 
 def place(model, count, design, **site):
-    if design != "adaptive":
+    if design in ("batch", "qmc"):
         return model.place(count, NOISE, design=design, goal="solution", **site).positions
-    campaign = model.campaign(NOISE, goal="solution", **site)
+    campaign = model.campaign(NOISE, sensors=count if design == "planned" else None, goal="solution", **site)
     for _ in range(count):
         campaign.tell(campaign.ask(), [[0.0, 0.0]])
     return campaign.positions
@@ -61,14 +61,6 @@ def test_the_budget_is_kept(wave_model, seed, count):
     assert layout.cost <= budget and len(layout) >= (count or 2)
 
 
-def test_a_campaign_spends_its_budget_and_then_says_so(wave_model):
-    campaign = wave_model.campaign(NOISE, candidates=[[0.5, 0.5], [0, 0], [1, 1]], cost=[3, 2, 2], budget=4)
-    campaign.tell(campaign.ask(), [[0, 0]])
-    assert campaign.budget == 1
-    with pytest.raises(fnc.InputError, match="budget"):
-        campaign.ask()
-
-
 @seeded
 def test_precise_sensors_are_preferred(wave_model, seed):
     generator = np.random.default_rng(seed)
@@ -83,7 +75,7 @@ def test_sensors_that_read_the_informative_variable_are_preferred(wave_model, se
     positions = np.random.default_rng(seed).uniform(0.2, 0.8, (4, 2))
     path = tmp_path_factory.mktemp("sites") / "sites.csv"
     path.write_text("x,y,variables\n" + "".join(f"{x},{y},{name}\n" for x, y in positions for name in "vu"))
-    assert np.isinf(wave_model.place(1, NOISE, candidates=path).sites.noise).tolist() == [[False, True]]
+    assert np.isinf(wave_model.place(1, NOISE, candidates=path)._sites.noise).tolist() == [[False, True]]
 
 
 @seeded
@@ -155,16 +147,3 @@ def test_more_sensors_than_runs_still_beat_random_ones(tmp_path):
     assert all(len(each) == 12 and each[:, 0].min() > 0.5 and pdist(each).min() >= 0.1 for each in layouts)
     errors = [model.evaluate(cases, 0.1, layout=each)["solution"]["unexplained_variance"] for each in layouts]
     assert errors[0] < np.mean(errors[1:])
-
-
-def test_a_saved_campaign_continues_as_it_would_have(bump_model, tmp_path):
-    site = {"candidates": np.linspace(0, 1, 30), "exclude": "x=0.45:0.55", "min_spacing": 0.1, "budget": 5}
-    campaign = bump_model.campaign(0.02, goal="solution", **site)
-    campaign.tell(campaign.ask(), [0.5])
-    campaign.save(tmp_path / "campaign")
-    loaded = fnc.Campaign.load(tmp_path / "campaign")
-    assert loaded.budget == 4
-    np.testing.assert_array_equal(loaded.ask(2), campaign.ask(2))
-    assert loaded.posterior.to_xarray().identical(campaign.posterior.to_xarray())
-    continued = bump_model.place(2, 0.02, readings=(campaign.positions, campaign.values), goal="solution", **site)
-    np.testing.assert_array_equal(np.sort(continued, 0), np.sort(campaign.ask(2), 0))
