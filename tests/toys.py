@@ -5,7 +5,7 @@ import torch
 import xarray as xr
 
 from fnc_lightning.data.readings import Readings
-from fnc_lightning.data.runs import read_runs
+from fnc_lightning.data.runs.read import read_runs
 from fnc_lightning.networks.energies import Energy
 from fnc_lightning.surrogates.surrogate import GaussianSurrogate, Surrogate
 

@@ -50,12 +50,10 @@ def register(commands: Any) -> None:
 
 def _place(options: Namespace) -> None:
     """Choose where to put sensors."""
-    noise, settings = (
-        noise_of(options),
-        {name: getattr(options, name) for name in ("readings", "target_error", "design")},
-    )
+    noise = noise_of(options)
     from fnc_lightning.pipeline.model import load
 
+    settings = {name: getattr(options, name) for name in ("readings", "target_error", "design")}
     model = load(options.model)
     layout = model.place(options.sensors, noise, **settings, **design_options(options))
     layout.to_csv(options.out)
@@ -70,7 +68,7 @@ def _place(options: Namespace) -> None:
 def _infer(options: Namespace) -> None:
     """Say what readings imply about every variable."""
     noise = noise_of(options)
-    from fnc_lightning.data.atomic import write_netcdf
+    from fnc_lightning.data.formats.atomic import write_netcdf
     from fnc_lightning.pipeline.model import load
 
     settings = {name: getattr(options, name) for name in ("at", "samples", "sampler", "chains", "step_size", "seed")}
@@ -83,7 +81,7 @@ def _infer(options: Namespace) -> None:
 def _evaluate(options: Namespace) -> None:
     """Score a layout or a design on runs whose truth is known."""
     noise = noise_of(options)
-    from fnc_lightning.data.atomic import write_json
+    from fnc_lightning.data.formats.atomic import write_json
     from fnc_lightning.pipeline.model import load
 
     settings = {name: getattr(options, name) for name in ("layout", "sensors", "design", "round_size", "cases")}

@@ -9,8 +9,8 @@ import torch
 from fnc_lightning.data.ensemble import SOLUTION, Ensemble, Field
 from fnc_lightning.data.interpolation import Interpolator
 from fnc_lightning.data.problem import DRIVING_NOISE, Problem
-from fnc_lightning.data.runs import read_runs
-from fnc_lightning.data.simulate import run_generator
+from fnc_lightning.data.runs.read import read_runs
+from fnc_lightning.data.simulation.simulate import run_generator
 
 __all__ = ["Cases", "SimulatedCases"]
 

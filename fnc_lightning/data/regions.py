@@ -14,11 +14,11 @@ import shapely
 from shapely.affinity import translate
 
 from fnc_lightning.data.domain import Domain
-from fnc_lightning.data.geojson import read_polygons
+from fnc_lightning.data.formats.geojson import read_polygons
+from fnc_lightning.data.formats.tables import match_name
+from fnc_lightning.data.formats.text import read_json
 from fnc_lightning.data.longitudes import FULL_CIRCLE, is_longitude, map_axes
 from fnc_lightning.data.space import Space
-from fnc_lightning.data.tables import match_name
-from fnc_lightning.data.text import read_json
 from fnc_lightning.errors import InputError, TrustWarning
 
 __all__ = ["Region", "read_region"]

@@ -10,14 +10,14 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from fnc_lightning.data.atomic import write_text
 from fnc_lightning.data.domain import Domain
+from fnc_lightning.data.formats.atomic import write_text
+from fnc_lightning.data.formats.numerals import is_numeral
+from fnc_lightning.data.formats.tables import match_name
 from fnc_lightning.data.noise import Noise, variable_of_channel
-from fnc_lightning.data.numerals import is_numeral
 from fnc_lightning.data.readings import Readings, Sites
 from fnc_lightning.data.sensor_table import SensorTable, noise_columns
 from fnc_lightning.data.space import Space
-from fnc_lightning.data.tables import match_name
 from fnc_lightning.errors import InputError, TrustWarning
 
 __all__ = ["read_positions", "read_readings", "read_sites", "write_sites"]

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from fnc_lightning.data.domain import Domain
+from fnc_lightning.data.formats.tables import match_name, read_table
 from fnc_lightning.data.longitudes import into_domain
 from fnc_lightning.data.noise import Noise, noise_by_variable
 from fnc_lightning.data.space import Space
-from fnc_lightning.data.tables import match_name, read_table
 from fnc_lightning.data.times import is_time, to_numbers
 from fnc_lightning.errors import InputError, TrustWarning
 

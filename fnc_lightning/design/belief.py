@@ -109,10 +109,8 @@ class Belief:
             raise InputError(f"The {goal} is the same in all runs{where}, so no sensor can tell anything about it.")
         share = len(parts) ** -0.5
         mean, scatter = (share * torch.cat([getattr(part, name) for part in parts], 1) for name in ("mean", "scatter"))
-        basis, nugget = (
-            share * torch.cat([part.basis for part in parts]),
-            share**2 * torch.cat([part.nugget for part in parts]),
-        )
+        basis = share * torch.cat([part.basis for part in parts])
+        nugget = share**2 * torch.cat([part.nugget for part in parts])
 
         roots = (self.log_weights / 2).exp()[:, None]
         apart = (mean - roots.square().T @ mean) * roots
@@ -140,10 +138,8 @@ class Belief:
             if not len(nodes):
                 raise InputError("The region of interest holds no point of the runs.")
         nodes = nodes[: min(self.affordable_points, _MOST_VALUES)]
-        moments, variance = (
-            self.moments(field, scaling.points(space.domain.nodes[nodes])),
-            scaling.variance[_on(nodes, scaling.variance)].flatten(),
-        )
+        moments = self.moments(field, scaling.points(space.domain.nodes[nodes]))
+        variance = scaling.variance[_on(nodes, scaling.variance)].flatten()
         parts = []
         for channels in space.slices.values():
             own = np.arange(len(variance)).reshape(len(nodes), -1)[:, channels].ravel()

@@ -39,7 +39,8 @@ class Campaign:
         self._planner, self._sensors = planner, sensors
         self._posterior: Posterior | None = None
         self._asked = Sites.empty(planner.surrogate.spaces[SOLUTION])
-        self._plan = self._later = self._asked  # What was planned at the last readings, and at the last question.
+        self._plan = self._asked  # For all the sensors still to come.
+        self._later = self._asked  # For those after the ones asked for: the plan, once they are read.
 
     @property
     def positions(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from fnc_lightning.data.readings import Sites
 from fnc_lightning.data.regions import Region
 from fnc_lightning.errors import InputError
 
-__all__ = ["Constraints", "Site"]
+__all__ = ["AllowedArea", "Constraints"]
 
 _LATTICE_POINTS = 4096
 
@@ -52,8 +52,8 @@ class Constraints:
 
 
 @dataclass(frozen=True)
-class Site:
-    """A domain under constraints.
+class AllowedArea:
+    """Where new sensors may stand: a domain under constraints.
 
     Attributes:
         noise: Of a new sensor that is not on a list of candidates, ``(channels,)``.

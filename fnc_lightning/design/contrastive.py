@@ -59,10 +59,8 @@ class ContrastiveLoss:
         self._noise = noise.flatten().float().clamp(min=LEAST_NOISE)
         self._read = self._noise.isfinite()
         self._latents = sampler(likelihood, self.generator).latents
-        self._centre, self._spread = (
-            self._latents.mean(0),
-            self._latents.var(0).sqrt() if self._latents.numel() else self._latents[0],
-        )
+        self._centre = self._latents.mean(0)
+        self._spread = self._latents.var(0).sqrt() if self._latents.numel() else self._latents[0]
         self.network = None
         if settings.bound == "ace" and self.surrogate.latent_size:
             with torch.random.fork_rng(devices=[]):

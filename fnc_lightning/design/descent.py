@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fnc_lightning.data.readings import Sites
-from fnc_lightning.design.constraints import Site
+from fnc_lightning.design.constraints import AllowedArea
 
 __all__ = ["descend"]
 
@@ -16,7 +16,7 @@ __all__ = ["descend"]
 def descend(
     loss: Callable[[Tensor], Tensor],
     start: Sites,
-    site: Site,
+    area: AllowedArea,
     steps: int,
     stride: float,
     device: torch.device,
@@ -27,13 +27,13 @@ def descend(
     Args:
         loss: A function of ``(sensors, dims)`` in the unit box.
         start: A layout that meets the constraints.
-        site: Those constraints.
+        area: Those constraints.
         steps: How many.
         stride: The first steps' length in the unit box; it falls to zero.
         device: Of the surrogate.
         parameters: Of a network that the loss trains alongside.
     """
-    domain, positions = site.domain, start.positions.copy()
+    domain, positions = area.domain, start.positions.copy()
     movable = [torch.zeros(positions.shape, device=device, requires_grad=True), *parameters]
     rates = [stride] + [3e-3] * (len(movable) - 1)
     # Adam by hand: building one of PyTorch's optimisers imports its compiler, which takes seconds.
@@ -49,7 +49,7 @@ def descend(
             direction = mean / (1 - 0.7**step) / ((square / (1 - 0.9**step)).sqrt() + 1e-12)
             each.data -= rate * (1 - (step - 1) / steps) * direction
         wanted = np.clip(domain.wrap(domain.from_unit(points.detach().cpu().numpy())), domain.lower, domain.upper)
-        for sensor in np.flatnonzero(site.permits(wanted)):
-            if site.apart(wanted[[sensor]], np.delete(positions, sensor, 0))[0]:
+        for sensor in np.flatnonzero(area.permits(wanted)):
+            if area.apart(wanted[[sensor]], np.delete(positions, sensor, 0))[0]:
                 positions[sensor] = wanted[sensor]
     return replace(start, positions=positions)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from fnc_lightning.data.readings import Sites
-from fnc_lightning.design.constraints import Site
+from fnc_lightning.design.constraints import AllowedArea
 from fnc_lightning.errors import InputError
 
 __all__ = ["first_fitting", "pack"]
@@ -14,41 +14,41 @@ _MOST_FOR_EXACT = 1500
 _EXACT_NODES = 2000
 
 
-def first_fitting(site: Site, places: Sites, order: Iterable[int], count: int) -> list[int]:
+def first_fitting(area: AllowedArea, places: Sites, order: Iterable[int], count: int) -> list[int]:
     """Up to ``count`` places, each taken in turn if spacing and budget still allow it."""
     chosen: list[int] = []
     free = np.ones(len(places), bool)
     cheapest = np.sort(places.cost)
     for index in order:
-        if free[index] and site.affords(np.r_[places.cost[[*chosen, index]], cheapest[: count - len(chosen) - 1]]):
+        if free[index] and area.affords(np.r_[places.cost[[*chosen, index]], cheapest[: count - len(chosen) - 1]]):
             chosen.append(int(index))
             if len(chosen) == count:
                 break
-            free &= site.apart(places.positions, places.positions[[index]])
+            free &= area.apart(places.positions, places.positions[[index]])
     return chosen
 
 
-def pack(site: Site, count: int) -> Sites:
+def pack(area: AllowedArea, count: int) -> Sites:
     """Some ``count`` permitted sites that keep the spacing and the budget."""
-    constraints = site.constraints
-    cheapest = np.sort(site.places().cost)[:count] if constraints.candidates is not None else np.ones(count)
+    constraints = area.constraints
+    cheapest = np.sort(area.places().cost)[:count] if constraints.candidates is not None else np.ones(count)
     refusal = f"{count} sensors cannot be placed"
     if len(cheapest) < count:
         listed = len(constraints.candidates or ())
-        raise InputError(f"{refusal}: only {len(cheapest)} of the {listed} candidate sites are {_filters(site)}.")
-    if not site.affords(cheapest):
+        raise InputError(f"{refusal}: only {len(cheapest)} of the {listed} candidate sites are {_filters(area)}.")
+    if not area.affords(cheapest):
         raise InputError(f"{refusal}: the budget is {constraints.budget:g}, and the cheapest cost {cheapest.sum():g}.")
 
     most = 0
     for dense in (False, True) if constraints.candidates is None else (False,):
-        places = site.places(dense)
-        sweeps = [np.lexsort(np.roll(places.positions, axis, 1).T) for axis in range(site.domain.dims)]
+        places = area.places(dense)
+        sweeps = [np.lexsort(np.roll(places.positions, axis, 1).T) for axis in range(area.domain.dims)]
         for order in [np.argsort(places.cost, kind="stable"), *sweeps, *(sweep[::-1] for sweep in sweeps)]:
-            if len(chosen := first_fitting(site, places, order, count)) == count:
+            if len(chosen := first_fitting(area, places, order, count)) == count:
                 return places.select(chosen)
             most = max(most, len(chosen))
-        if len(places) <= _MOST_FOR_EXACT and (chosen := _cheapest_packing(site, places, count)):
-            if site.affords(places.cost[chosen]):
+        if len(places) <= _MOST_FOR_EXACT and (chosen := _cheapest_packing(area, places, count)):
+            if area.affords(places.cost[chosen]):
                 return places.select(chosen)
             raise InputError(
                 f"{refusal}: the budget is {constraints.budget:g}, and the cheapest that keep the minimum spacing "
@@ -58,22 +58,22 @@ def pack(site: Site, count: int) -> Sites:
         f"the minimum spacing of {constraints.min_spacing:g}" if constraints.min_spacing else "one sensor to a site"
     )
     raise InputError(
-        f"{refusal}: with {blocker}, room was found for {most} among the places that are {_filters(site)}."
+        f"{refusal}: with {blocker}, room was found for {most} among the places that are {_filters(area)}."
     )
 
 
-def _filters(site: Site) -> str:
-    filters = ["in the domain"] + ["not excluded"] * (site.constraints.exclude is not None)
-    return " and ".join(filters + ["clear of installed sensors"] * (len(site.taken) > 0))
+def _filters(area: AllowedArea) -> str:
+    filters = ["in the domain"] + ["not excluded"] * (area.constraints.exclude is not None)
+    return " and ".join(filters + ["clear of installed sensors"] * (len(area.taken) > 0))
 
 
-def _cheapest_packing(site: Site, places: Sites, count: int) -> list[int]:
+def _cheapest_packing(area: AllowedArea, places: Sites, count: int) -> list[int]:
     """Solve the integer programme, as far as a bounded search can."""
     from scipy import optimize, sparse  # Slow to import, and seldom needed.
 
-    close = np.stack([~site.apart(places.positions, position[None]) for position in places.positions])
+    close = np.stack([~area.apart(places.positions, position[None]) for position in places.positions])
     # Places within half the spacing of one point exclude each other, which bounds the search far better than pairs.
-    cliques = site.domain.distance(places.positions, places.positions) < site.constraints.min_spacing / 2
+    cliques = area.domain.distance(places.positions, places.positions) < area.constraints.min_spacing / 2
     others = close.sum(1) - 1
     neighbours = sparse.csr_array(close.astype(float)) + sparse.diags_array(others - 1.0)
     rules = [

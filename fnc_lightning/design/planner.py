@@ -9,7 +9,7 @@ import torch
 from fnc_lightning.data.ensemble import SOLUTION
 from fnc_lightning.data.readings import Readings, Sites
 from fnc_lightning.design.belief import GOALS, Belief
-from fnc_lightning.design.constraints import Constraints, Site
+from fnc_lightning.design.constraints import AllowedArea, Constraints
 from fnc_lightning.design.contrastive import Contrastive, ContrastiveLoss
 from fnc_lightning.design.descent import descend
 from fnc_lightning.design.layout import Layout
@@ -71,7 +71,7 @@ class Planner:
     @torch.no_grad()
     def optimise(self, count: int) -> Sites:
         """The best ``count`` sensors."""
-        fallback = pack(self._site, checked_count(count))
+        fallback = pack(self._area, checked_count(count))
         if self.contrastive is not None and self.contrastive.random_start and self.constraints.candidates is None:
             return self._move(self.scatter(count, "random"))
         search = self._search(count, fallback)
@@ -87,7 +87,7 @@ class Planner:
         if not to_come or self.contrastive is not None:
             return self.optimise(count), Sites.empty(self.surrogate.spaces[SOLUTION])
         total = checked_count(count) + to_come
-        if plan and len(plan) == total and self._site.permits(plan.positions).all() and self._site.affords(plan.cost):
+        if plan and len(plan) == total and self._area.permits(plan.positions).all() and self._area.affords(plan.cost):
             search = self._search(total, plan)
             plan = self._move(search.places.select(search.revised(search.last(total), count)), _FEW_STEPS)
         else:
@@ -98,7 +98,7 @@ class Planner:
     @torch.no_grad()
     def spend_budget(self) -> Sites:
         """The best sensors that the budget pays for."""
-        search = self._search(16, pack(self._site, 1))
+        search = self._search(16, pack(self._area, 1))
         return self._move(search.places.select(search.within_budget(_MOST_UNCOUNTED)))
 
     @torch.no_grad()
@@ -107,7 +107,7 @@ class Planner:
         if not 0 < error < 1:
             raise InputError(f"The target error is {error:g}, but is a share of the variance: above 0 and below 1.")
         limit = checked_count(most or _MOST_UNCOUNTED)
-        search = self._search(16, pack(self._site, 1))
+        search = self._search(16, pack(self._area, 1))
         chosen = search.reaching(error, limit)
         if (reached := self._objective.error(search.options[chosen])) > error:
             raise InputError(
@@ -122,24 +122,24 @@ class Planner:
 
     def scatter(self, count: int, design: str) -> Sites:
         """A ``qmc`` or ``random`` layout within the constraints, to compare with."""
-        places = self._site.scattered(checked_count(count), design, self.seed)
-        chosen = first_fitting(self._site, places, range(len(places)), count)
-        return places.select(chosen) if len(chosen) == count else pack(self._site, count)
+        places = self._area.scattered(checked_count(count), design, self.seed)
+        chosen = first_fitting(self._area, places, range(len(places)), count)
+        return places.select(chosen) if len(chosen) == count else pack(self._area, count)
 
     @torch.no_grad()
     def describe(self, sites: Sites, ranked: bool = True) -> Layout:
         """Forecast the errors that the sensors leave, after putting the most useful first if ``ranked``."""
         objective = self._objective
-        options = objective.options(sites if len(sites) else self._site.sensors_at(self._site.domain.nodes[:1]))
+        options = objective.options(sites if len(sites) else self._area.sensors_at(self._area.domain.nodes[:1]))
         order = self._ranking(sites, len(sites) if ranked else 0)
         errors = np.array([objective.error(options[order[:count]]) for count in range(len(order) + 1)])
         space = self.surrogate.spaces[SOLUTION]
         return Layout(space, sites.select(order), self.goal, errors, objective.information(options[order]))
 
     @cached_property
-    def _site(self) -> Site:
+    def _area(self) -> AllowedArea:
         taken = np.concatenate([self.readings.positions, self._existing.positions])
-        return Site(self.surrogate.spaces[SOLUTION].domain, self.constraints, self.noise, taken)
+        return AllowedArea(self.surrogate.spaces[SOLUTION].domain, self.constraints, self.noise, taken)
 
     @property
     def _existing(self) -> Sites:
@@ -162,16 +162,16 @@ class Planner:
 
     def _search(self, count: int, included: Sites) -> Search:
         """Over as many places as is quick, with ``included`` last."""
-        places = self._site.places()
+        places = self._area.places()
         if len(places) < 4 * count:
-            places = self._site.places(dense=True)
+            places = self._area.places(dense=True)
         affordable = min(self._objective.belief.affordable_points, _MOST_PLACES, 100_000 // len(self.noise))
         most = max(affordable * (1 if self.constraints.candidates is None else 4), 4 * count)
         if len(places) > most:
             order = np.random.default_rng(self.seed).permutation(len(places))
             cheapest = order[np.argsort(places.cost[order], kind="stable")[: most // 4]]
             places = places.select(np.union1d(order[:most], cheapest))
-        return Search(self._objective, self._site, places.join(included))
+        return Search(self._objective, self._area, places.join(included))
 
     def _ranking(self, sites: Sites, count: int) -> list[int]:
         """The sites' indices, with the ``count`` most useful first."""
@@ -191,12 +191,12 @@ class Planner:
         if self.contrastive is not None:
             bound = ContrastiveLoss(self.contrastive, self._likelihood, self.sampler, self._existing, sites, self.seed)
             stride = 0.05 if self.contrastive.random_start else 0.01
-            return descend(bound, sites, self._site, self.contrastive.steps, stride, device, bound.parameters())
+            return descend(bound, sites, self._area, self.contrastive.steps, stride, device, bound.parameters())
         objective = self._objective
         steps = _FEW_STEPS if len(sites) == 1 else steps
-        stride = 0.25 / min(float(objective.scaling.interpolator.cells.max()), len(self._site.domain.nodes), 32)
+        stride = 0.25 / min(float(objective.scaling.interpolator.cells.max()), len(self._area.domain.nodes), 32)
         moved = descend(
-            lambda points: objective.loss(objective.options(sites, points)), sites, self._site, steps, stride, device
+            lambda points: objective.loss(objective.options(sites, points)), sites, self._area, steps, stride, device
         )
         before, after = (float(objective.loss(objective.options(each), fresh=True)) for each in (sites, moved))
         return moved if after < before - _WORTH_MOVING * abs(before) else sites
@@ -205,7 +205,7 @@ class Planner:
         """Which constraint keeps another sensor from being added."""
         if len(chosen) == limit:
             return f"the limit of {limit} sensors"
-        if self._site.apart(places.positions, places.positions[chosen]).any():
+        if self._area.apart(places.positions, places.positions[chosen]).any():
             return "the budget"
         if self.constraints.min_spacing:
             return "the minimum spacing"

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from fnc_lightning.data.readings import Sites
-from fnc_lightning.design.constraints import Site
+from fnc_lightning.design.constraints import AllowedArea
 from fnc_lightning.design.objective import Objective
 from fnc_lightning.progress import progress
 
@@ -18,10 +18,10 @@ class Search:
     """Layouts as lists of indices into ``places``, all of which keep the spacing and the budget."""
 
     @torch.no_grad()
-    def __init__(self, objective: Objective, site: Site, places: Sites) -> None:
-        self.objective, self.site, self.places = objective, site, places
+    def __init__(self, objective: Objective, area: AllowedArea, places: Sites) -> None:
+        self.objective, self.area, self.places = objective, area, places
         self.options = objective.options(places)
-        self._priced = site.constraints.budget is not None and np.ptp(places.cost) > 0
+        self._priced = area.constraints.budget is not None and np.ptp(places.cost) > 0
 
     def last(self, count: int) -> list[int]:
         return list(range(len(self.places) - count, len(self.places)))
@@ -95,11 +95,11 @@ class Search:
     def _addition(self, layout: list[int], to_come: int, per_cost: bool) -> int | None:
         """The best place for one more sensor that leaves money for the cheapest ``to_come`` after it."""
         positions, cost = self.places.positions, self.places.cost
-        free = np.flatnonzero(self.site.apart(positions, positions[layout]))
-        if self.site.constraints.budget is not None and len(free):
+        free = np.flatnonzero(self.area.apart(positions, positions[layout]))
+        if self.area.constraints.budget is not None and len(free):
             cheapest = np.sort(cost[free])[: to_come + 1]
             bills = (np.r_[cost[layout], cheapest[:-1], max(cost[index], cheapest[-1])] for index in free)
-            free = free[[self.site.affords(bill) for bill in bills]]
+            free = free[[self.area.affords(bill) for bill in bills]]
         if not len(free):
             return None
         costs = self.options.mean.new_tensor(cost[free] + 1e-6 * cost.max()) if per_cost else None

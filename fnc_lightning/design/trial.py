@@ -70,13 +70,13 @@ class Experiment:
         if self.design != "adaptive":
             return self._read(case, readings, planner.scatter(self.sensors, self.design))
         constraints, plan = replace(planner.constraints, existing=None), None
+        same_places = self.cases.readable(case) is self.cases.readable()
         for done in range(0, self.sensors, self.round_size):
-            if done or self.cases.readable(case) is not self.cases.readable():
-                sites, plan = self._round(replace(planner, readings=readings, constraints=constraints), done, plan)
-            elif existing:
-                sites, plan = self._round(replace(planner, readings=readings, constraints=constraints), 0, self.layout)
+            planner = replace(planner, readings=readings, constraints=constraints)
+            if done or not same_places:
+                sites, plan = self._round(planner, done, plan)
             else:
-                sites, plan = self._opening
+                sites, plan = self._round(planner, 0, self.layout) if existing else self._opening
             constraints = constraints.after_buying(sites)
             readings = self._read(case, readings, sites)
         return readings

@@ -111,9 +111,8 @@ class _Chains:
         self._means, self._roots = self.proposal.means[self.labels], self.proposal.roots[self.labels]
         self._prior_means, self._whitening = self.prior.means[self.labels], self.prior.inverse_roots[self.labels]
         prior, proposal = self.prior, self.proposal
-        self._constant = (prior.log_weights - prior.log_volumes - proposal.log_weights + proposal.log_volumes)[
-            self.labels
-        ]
+        constants = prior.log_weights - prior.log_volumes - proposal.log_weights + proposal.log_volumes
+        self._constant = constants[self.labels]
 
     def _latents(self, standard: Tensor) -> Tensor:
         return self._means + _apply(self._roots, standard)

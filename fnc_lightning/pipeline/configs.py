@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fnc_lightning.data.text import read_yaml
+from fnc_lightning.data.formats.text import read_yaml
 from fnc_lightning.errors import InputError
 
 __all__ = [

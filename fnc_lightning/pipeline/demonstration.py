@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fnc_lightning.data.atomic import write_json, write_netcdf, write_text
-from fnc_lightning.data.quantities import plain
+from fnc_lightning.data.formats.atomic import write_json, write_netcdf, write_text
+from fnc_lightning.data.plotting.quantities import plain
 from fnc_lightning.data.readings import Readings
 from fnc_lightning.data.sensor_files import write_sites
 from fnc_lightning.data.space import Space

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fnc_lightning.data.ensemble import SOLUTION, Ensemble, Field
-from fnc_lightning.data.runs import read_runs
+from fnc_lightning.data.runs.read import read_runs
 from fnc_lightning.data.space import Space
 from fnc_lightning.design.trial import Experiment
 from fnc_lightning.errors import InputError, TrustWarning

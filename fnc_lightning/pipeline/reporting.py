@@ -8,11 +8,11 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from fnc_lightning.data.atomic import write_text
 from fnc_lightning.data.cases import Cases
 from fnc_lightning.data.ensemble import SOLUTION, Ensemble, Field
+from fnc_lightning.data.formats.atomic import write_text
 from fnc_lightning.data.noise import Noise
-from fnc_lightning.data.quantities import Quantity
+from fnc_lightning.data.plotting.quantities import Quantity
 from fnc_lightning.data.readings import Readings
 from fnc_lightning.data.sensor_files import read_readings
 from fnc_lightning.data.space import Space

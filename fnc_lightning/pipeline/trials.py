@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from fnc_lightning.data.text import read_json
+from fnc_lightning.data.formats.text import read_json
 from fnc_lightning.design.trial import Experiment
 from fnc_lightning.pipeline.configs import merge
 from fnc_lightning.pipeline.recipe import Recipe

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fnc_lightning.data.domain import Domain
-from fnc_lightning.data.quantities import Quantity, quantities
+from fnc_lightning.data.plotting.quantities import Quantity, quantities
 from fnc_lightning.errors import InputError
 from fnc_lightning.inference.posterior import Posterior
 

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fnc_lightning.data.drawing import draw_domain, draw_points, draw_region
-from fnc_lightning.data.figures import SENSOR, Panel, arrange
+from fnc_lightning.data.plotting.drawing import draw_domain, draw_points, draw_region
+from fnc_lightning.data.plotting.figures import SENSOR, Panel, arrange
 from fnc_lightning.data.readings import Sites
 from fnc_lightning.data.regions import read_region
 from fnc_lightning.data.sensor_files import read_sites

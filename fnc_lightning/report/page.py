@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from fnc_lightning.data.figures import png
+from fnc_lightning.data.plotting.figures import png
 from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.inference.posterior import Posterior

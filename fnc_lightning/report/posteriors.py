@@ -9,10 +9,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from fnc_lightning.data.domain import Domain
-from fnc_lightning.data.drawing import colour_scale, draw_band, draw_domain, draw_points, draw_values
-from fnc_lightning.data.figures import SENSOR, Panel, arrange
 from fnc_lightning.data.longitudes import map_axes
-from fnc_lightning.data.quantities import plain
+from fnc_lightning.data.plotting.drawing import colour_scale, draw_band, draw_domain, draw_points, draw_values
+from fnc_lightning.data.plotting.figures import SENSOR, Panel, arrange
+from fnc_lightning.data.plotting.quantities import plain
 from fnc_lightning.data.readings import Readings
 from fnc_lightning.data.space import Space
 from fnc_lightning.inference.posterior import Posterior

@@ -63,16 +63,15 @@ class Scaling(nn.Module):
         runs = torch.from_numpy((values - anchor) / size).float()
         runs = fill_gaps(runs.flatten(1)).view(runs.shape)
 
-        variance = runs.var(0, correction=0).double() * torch.from_numpy(size).double().square()
-        variance[torch.from_numpy(~(np.abs(values - anchor) > 0).any(0))] = 0
-        scaling.mean = torch.from_numpy(anchor).double() + runs.mean(0) * torch.from_numpy(size).double() * (
-            variance > 0
-        )
+        constant = torch.from_numpy(~(np.abs(values - anchor) > 0).any(0))
+        unit, offset = torch.from_numpy(size).double(), torch.from_numpy(anchor).double()
+        variance = (runs.var(0, correction=0).double() * unit.square()).masked_fill(constant, 0)
+        scaling.mean = offset + runs.mean(0) * unit * (variance > 0)
         for channels in _scale_groups(space):
             spread = variance[:, channels].mean().sqrt()
             scaling.scale[channels] = spread if spread > 0 else scaling.mean[:, channels].abs().max().clamp(min=1e-30)
         scaling.variance = (variance / scaling.scale.square()).float()
-        sample = (runs[:32] * torch.from_numpy(size) + torch.from_numpy(anchor).double()) / scaling.scale
+        sample = (runs[:32] * torch.from_numpy(size) + offset) / scaling.scale
         fitted = Interpolator.fit(space.domain, sample.permute(1, 2, 0).flatten(1)[:, :256])
         scaling.kernel = torch.tensor([fitted.smoothness, fitted.length])
         return scaling

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from fnc_lightning.data.atomic import atomic_path, write_json
+from fnc_lightning.data.formats.atomic import atomic_path, write_json
 from fnc_lightning.data.space import Space
 from fnc_lightning.errors import InputError
 from fnc_lightning.surrogates.surrogate import Surrogate

@@ -64,11 +64,8 @@ class Batches(DistributedSampler):
     def __iter__(self) -> Iterator[np.ndarray]:  # type: ignore[override]
         order = self.indices
         if self.steps:
-            start, stop, count = (
-                self.epoch * self.steps * self.size,
-                (self.epoch + 1) * self.steps * self.size,
-                len(order),
-            )
+            count, start = len(order), self.epoch * self.steps * self.size
+            stop = start + self.steps * self.size
             passes = range(start // count, math.ceil(stop / count))
             order = np.concatenate([np.random.default_rng([self.seed, each]).permutation(order) for each in passes])
             order = order[start % count :]

@@ -7,8 +7,8 @@ from typing import Any, Literal
 import torch
 from pytorch_lightning import LightningModule
 
-from fnc_lightning.data.atomic import write_json
 from fnc_lightning.data.ensemble import SOLUTION
+from fnc_lightning.data.formats.atomic import write_json
 from fnc_lightning.data.noise import resolve_noise
 from fnc_lightning.data.readings import Readings, Sites
 from fnc_lightning.design.constraints import Constraints

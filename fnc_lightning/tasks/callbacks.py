@@ -13,10 +13,10 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from fnc_lightning.data.cases import Cases
-from fnc_lightning.data.drawing import colour_scale, draw_points, draw_values, grid_axes
 from fnc_lightning.data.ensemble import SOLUTION, Field
-from fnc_lightning.data.figures import SENSOR, png
-from fnc_lightning.data.quantities import Quantity, quantities
+from fnc_lightning.data.plotting.drawing import colour_scale, draw_points, draw_values, grid_axes
+from fnc_lightning.data.plotting.figures import SENSOR, png
+from fnc_lightning.data.plotting.quantities import Quantity, quantities
 from fnc_lightning.data.readings import Readings, Sites
 from fnc_lightning.data.space import Space
 from fnc_lightning.design.constraints import Constraints

@@ -15,10 +15,10 @@ from torch.utils.data import DataLoader
 
 from fnc_lightning.data.cases import Cases, SimulatedCases
 from fnc_lightning.data.ensemble import SOLUTION, Ensemble
-from fnc_lightning.data.identity import code_fingerprint
 from fnc_lightning.data.problem import Problem
-from fnc_lightning.data.runs import read_runs
-from fnc_lightning.data.simulate import simulate_problem
+from fnc_lightning.data.runs.read import read_runs
+from fnc_lightning.data.simulation.identity import code_fingerprint
+from fnc_lightning.data.simulation.simulate import simulate_problem
 from fnc_lightning.errors import InputError
 from fnc_lightning.tasks.batches import Batches, RunDataset
 
@@ -60,10 +60,8 @@ class EnsembleDataModule(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if (
-            not 0 < share <= 1
-            or min(test_cases, *(each for each in (batch_size, steps_per_epoch, 1) if each is not None)) < 1
-        ):
+        counts = [each for each in (batch_size, steps_per_epoch, test_cases) if each is not None]
+        if not 0 < share <= 1 or min(counts) < 1:
             raise InputError("data: share must be in (0, 1], and batch_size, steps_per_epoch and test_cases 1 or more.")
         self.batch_size, self.steps_per_epoch, self.share = batch_size, steps_per_epoch, share
         self.test_cases, self.seed = test_cases, seed

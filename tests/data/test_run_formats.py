@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from fnc_lightning.data import run_arrays, run_tables
-from fnc_lightning.data.runs import read_runs
+from fnc_lightning.data.runs import arrays as run_arrays
+from fnc_lightning.data.runs import long_tables
+from fnc_lightning.data.runs.read import read_runs
 from fnc_lightning.errors import InputError
 
 
@@ -59,7 +60,7 @@ def test_formats_agree(runs, name, split, tmp_path):
 @pytest.mark.parametrize("name", ["arrays.npz", "long.csv", "german.csv"])
 def test_the_paths_for_large_files_agree(runs, name, tmp_path, monkeypatch):
     monkeypatch.setattr(run_arrays, "CHUNK_VALUES", 10)
-    monkeypatch.setattr(run_tables, "_LARGE_BYTES", 100)
+    monkeypatch.setattr(long_tables, "_LARGE_BYTES", 100)
     WRITERS[name](runs, tmp_path / name)
     assert read(tmp_path / name).fingerprint() == read(runs).fingerprint()
 

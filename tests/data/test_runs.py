@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from fnc_lightning.data import limits, storage
-from fnc_lightning.data.runs import read_runs
-from fnc_lightning.data.screening import far_too_large
+from fnc_lightning.data import storage
+from fnc_lightning.data.runs import limits
+from fnc_lightning.data.runs.read import read_runs
+from fnc_lightning.data.runs.screening import far_too_large
 from fnc_lightning.errors import InputError, TrustWarning
 
 DARCY = Path(os.environ.get("FNC_PUBLIC_DATA", "absent"), "darcy_test.nc")

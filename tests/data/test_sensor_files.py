@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 
 from fnc_lightning.data.noise import resolve_noise
 from fnc_lightning.data.readings import Readings, Sites
-from fnc_lightning.data.runs import read_runs
+from fnc_lightning.data.runs.read import read_runs
 from fnc_lightning.data.sensor_files import read_positions, read_readings, read_sites, write_sites
 from fnc_lightning.errors import InputError, TrustWarning
 

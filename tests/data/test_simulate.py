@@ -11,9 +11,9 @@ import pytest
 import xarray as xr
 
 from datamodules.darcy import Darcy
-from fnc_lightning.data.identity import file_fingerprint
-from fnc_lightning.data.runs import read_runs
-from fnc_lightning.data.simulate import run_generator, simulate_external, simulate_problem
+from fnc_lightning.data.runs.read import read_runs
+from fnc_lightning.data.simulation.identity import file_fingerprint
+from fnc_lightning.data.simulation.simulate import run_generator, simulate_external, simulate_problem
 from fnc_lightning.errors import InputError
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -138,7 +138,7 @@ def test_failed_runs_are_counted_and_skipped():
 def test_resuming_reuses_runs_unless_the_code_changed(stop, edit, calls):
     Path("model.py").write_text(f"{SCRIPTED}\nimport helper\nACTIONS = {{3: hang}}")
     Path("helper.py").write_text("")
-    call = "from fnc_lightning.data.simulate import *; simulate_external('model.py:run', 5, 0, 'runs.nc', 1)"
+    call = "from fnc_lightning.data.simulation.simulate import *; simulate_external('model.py:run', 5, 0, 'runs.nc', 1)"
     with subprocess.Popen([sys.executable, "-c", call]) as parent:
         wait_for(Path("pids").exists)
         parent.send_signal(stop)

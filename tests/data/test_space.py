@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from safetensors.numpy import load, save
 
-from fnc_lightning.data.runs import read_runs
+from fnc_lightning.data.runs.read import read_runs
 from fnc_lightning.data.space import Space
 from fnc_lightning.errors import InputError
 

@@ -2,7 +2,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from fnc_lightning.data.tables import read_table
+from fnc_lightning.data.formats.tables import read_table
 from fnc_lightning.errors import InputError
 
 NAMES = ["x", "u"]

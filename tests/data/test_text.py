@@ -1,6 +1,6 @@
 import pytest
 
-from fnc_lightning.data.text import read_json, read_text, read_yaml
+from fnc_lightning.data.formats.text import read_json, read_text, read_yaml
 from fnc_lightning.errors import InputError, TrustWarning
 
 

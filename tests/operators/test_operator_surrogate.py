@@ -6,7 +6,7 @@ import torch
 import xarray as xr
 
 from fnc_lightning.data.ensemble import SOLUTION
-from fnc_lightning.data.runs import read_runs
+from fnc_lightning.data.runs.read import read_runs
 from fnc_lightning.errors import InputError
 from fnc_lightning.pipeline.configs import CONFIGS, FILE_CONFIGS, stage_config
 from fnc_lightning.pipeline.recipe import Recipe

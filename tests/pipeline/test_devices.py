@@ -7,7 +7,7 @@ import pytest
 import torch
 from toys import bumps
 
-from fnc_lightning.data.runs import read_runs
+from fnc_lightning.data.runs.read import read_runs
 from fnc_lightning.surrogates.storage import best_device
 from fnc_lightning.tasks import losses
 

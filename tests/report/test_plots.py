@@ -5,8 +5,8 @@ import pytest
 from matplotlib.collections import QuadMesh
 
 import fnc_lightning as fnc
-from fnc_lightning.data.figures import png
-from fnc_lightning.data.runs import read_runs
+from fnc_lightning.data.plotting.figures import png
+from fnc_lightning.data.runs.read import read_runs
 from fnc_lightning.report.posteriors import plot_overview
 
 

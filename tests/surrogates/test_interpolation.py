@@ -6,7 +6,7 @@ from toys import kriging, waves
 
 from fnc_lightning.data.interpolation import Interpolator
 from fnc_lightning.data.nodal import fill_gaps
-from fnc_lightning.data.runs import read_runs
+from fnc_lightning.data.runs.read import read_runs
 
 
 def domain(nodes, **options):

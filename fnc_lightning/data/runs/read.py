@@ -7,14 +7,14 @@ from contextlib import ExitStack
 import numpy as np
 
 from fnc_lightning.data.ensemble import Ensemble, Field
-from fnc_lightning.data.limits import require_within
-from fnc_lightning.data.run_files import Source, open_parts
-from fnc_lightning.data.run_geometry import build_space, fixed_coordinates, with_holes
-from fnc_lightning.data.run_layout import Layout, find_layouts
-from fnc_lightning.data.run_points import field_on_own_points
-from fnc_lightning.data.run_request import Part, Request, listed, require_names
-from fnc_lightning.data.run_values import fitting_dtype, read_values
-from fnc_lightning.data.screening import run_sizes, sound_runs
+from fnc_lightning.data.runs.files import Source, open_parts
+from fnc_lightning.data.runs.geometry import build_space, fixed_coordinates, with_holes
+from fnc_lightning.data.runs.limits import require_within
+from fnc_lightning.data.runs.own_points import field_on_own_points
+from fnc_lightning.data.runs.request import Part, Request, listed, require_names
+from fnc_lightning.data.runs.schema import Schema, find_schemas
+from fnc_lightning.data.runs.screening import run_sizes, sound_runs
+from fnc_lightning.data.runs.values import fitting_dtype, read_values
 from fnc_lightning.data.storage import chunks, take
 from fnc_lightning.errors import InputError
 
@@ -56,12 +56,12 @@ def read_runs(
         name, parts = open_parts(source, request, stack)
         for part in parts:
             _check_variables(part, parts[0], request)
-        layouts = find_layouts(parts[0], request)
-        _check_layouts(name, parts, layouts, request)
-        fields = {key: _read_field(name, parts, layout, request) for key, layout in layouts.items()}
+        schemas = find_schemas(parts[0], request)
+        _check_schemas(name, parts, schemas, request)
+        fields = {key: _read_field(name, parts, schema, request) for key, schema in schemas.items()}
         sizes = [run_sizes(name, field) for field in fields.values()]
         runs = sound_runs(name, sizes, lambda run: _label(parts, run)) if screen else np.arange(sum(map(len, parts)))
-    return Ensemble({key: _compact(fields.pop(key), runs) for key in layouts}, name)
+    return Ensemble({key: _compact(fields.pop(key), runs) for key in schemas}, name)
 
 
 def _names(names: Sequence[str]) -> tuple[str, ...]:
@@ -99,7 +99,7 @@ def _check_variables(part: Part, first: Part, request: Request) -> None:
             raise InputError(f"{part.name}: {name} is in {units}, but in {expected} in {first.name}")
 
 
-def _check_layouts(source: str, parts: list[Part], layouts: dict[str, Layout], request: Request) -> None:
+def _check_schemas(source: str, parts: list[Part], schemas: dict[str, Schema], request: Request) -> None:
     first, runs = parts[0], sum(map(len, parts))
     if not runs:
         raise InputError(f"{source} holds no runs")
@@ -107,7 +107,7 @@ def _check_layouts(source: str, parts: list[Part], layouts: dict[str, Layout], r
     dims = dict.fromkeys(dim for name in request.solution for dim in first.dims(name))
     if request.series_dim is not None:
         require_names(f"--series-dim: the solution in {source}", [request.series_dim], dims, "dimension")
-    names = dict.fromkeys(name for layout in layouts.values() for name in layout.names)
+    names = dict.fromkeys(name for schema in schemas.values() for name in schema.names)
     require_names(f"--periodic: {source}", request.periods, names, "coordinate")
     all_dims = {dim for name in request.variables for dim in first.dims(name)}
     for name in request.coordinates:
@@ -116,22 +116,22 @@ def _check_layouts(source: str, parts: list[Part], layouts: dict[str, Layout], r
                 f"{source}: the coordinate {name}({', '.join(first.dims(name))}) does not lie along the points "
                 f"of any variable, which are counted by: {listed(sorted(all_dims))}"
             )
-    for layout in layouts.values():
-        points, channels = max(map(layout.points, parts)), layout.channels(first)
-        counts = {"coordinates": len(layout.names), "points": points, "channels": channels}
+    for schema in schemas.values():
+        points, channels = max(map(schema.points, parts)), schema.channels(first)
+        counts = {"coordinates": len(schema.names), "points": points, "channels": channels}
         for what, count in (
             counts | {"values in a run": points * channels, "values": runs * points * channels}
         ).items():
             require_within(source, what, count)
-        _check_agreement(parts, layout)
+        _check_agreement(parts, schema)
 
 
-def _check_agreement(parts: list[Part], layout: Layout) -> None:
+def _check_agreement(parts: list[Part], schema: Schema) -> None:
     """Files may differ in the number of their points only where variables say where each point is."""
     first = parts[0]
-    positioned = [name for name in layout.names if name not in layout.point_dims]
+    positioned = [name for name in schema.names if name not in schema.point_dims]
     free = {dim for name in positioned for dim in first.dims(name)}
-    fixed = dict.fromkeys(dim for variable in layout.variables for dim in variable.dims if dim not in free)
+    fixed = dict.fromkeys(dim for variable in schema.variables for dim in variable.dims if dim not in free)
     for part in parts[1:]:
         require_names(part.name, positioned, part.dataset.variables, "coordinate")
         for name in positioned:
@@ -142,13 +142,13 @@ def _check_agreement(parts: list[Part], layout: Layout) -> None:
                 raise InputError(f"{part.name}: {dim} has {size} entries, but {expected} in {first.name}")
 
 
-def _read_field(source: str, parts: list[Part], layout: Layout, request: Request) -> Field:
-    coords = fixed_coordinates(parts, layout, request)
-    if any(name not in coords and name not in layout.point_dims for name in layout.names):
-        return field_on_own_points(source, parts, layout, request, coords, read_values(parts, layout))
+def _read_field(source: str, parts: list[Part], schema: Schema, request: Request) -> Field:
+    coords = fixed_coordinates(parts, schema, request)
+    if any(name not in coords and name not in schema.point_dims for name in schema.names):
+        return field_on_own_points(source, parts, schema, request, coords, read_values(parts, schema))
     sizes = {str(dim): size for dim, size in parts[0].dataset.sizes.items()}
-    space = build_space(source, layout, sizes, coords, request.periods)
-    values = read_values(parts, layout)
+    space = build_space(source, schema, sizes, coords, request.periods)
+    values = read_values(parts, schema)
     if len(space.cells) < values.shape[1]:
         values = take(values, np.arange(len(values)), space.cells)
     return Field(space, values)

@@ -16,7 +16,7 @@ from typing import Any
 import cloudpickle
 from joblib import Parallel, delayed
 
-from fnc_lightning.data import guard
+from fnc_lightning.data.simulation import guard
 from fnc_lightning.errors import InputError
 
 __all__ = ["RunError", "describe_exit", "pickled", "run_in_workers", "serve"]
@@ -25,7 +25,7 @@ Task = Callable[[Any], None]
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
-    "from fnc_lightning.data.workers import serve; serve()"
+    "from fnc_lightning.data.simulation.workers import serve; serve()"
 )
 
 

@@ -16,14 +16,14 @@ import joblib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from fnc_lightning.data.identity import code_fingerprint
-from fnc_lightning.data.limits import require_within
 from fnc_lightning.data.problem import Problem
-from fnc_lightning.data.run_parts import odd_parts, survey_part, write_part
-from fnc_lightning.data.simulation_job import Job
-from fnc_lightning.data.simulator_output import RUN, as_run
-from fnc_lightning.data.simulators import Simulator, find_simulator
-from fnc_lightning.data.workers import run_in_workers
+from fnc_lightning.data.runs.limits import require_within
+from fnc_lightning.data.simulation.identity import code_fingerprint
+from fnc_lightning.data.simulation.job import Job
+from fnc_lightning.data.simulation.output import RUN, as_run
+from fnc_lightning.data.simulation.parts import odd_parts, survey_part, write_part
+from fnc_lightning.data.simulation.simulators import Simulator, find_simulator
+from fnc_lightning.data.simulation.workers import run_in_workers
 from fnc_lightning.errors import InputError
 from fnc_lightning.progress import progress
 

@@ -11,8 +11,8 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from fnc_lightning.data.atomic import atomic_path, netcdf_errors, write_netcdf
-from fnc_lightning.data.simulator_output import FROM_TABLE, RUN
+from fnc_lightning.data.formats.atomic import atomic_path, netcdf_errors, write_netcdf
+from fnc_lightning.data.simulation.output import FROM_TABLE, RUN
 from fnc_lightning.data.space import POINT
 from fnc_lightning.data.times import is_time
 from fnc_lightning.errors import InputError

@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from fnc_lightning.data.text import MAX_TEXT_BYTES, read_bytes
+from fnc_lightning.data.formats.text import MAX_TEXT_BYTES, read_bytes
 from fnc_lightning.errors import InputError
 
 __all__ = ["Row", "StoredNumber", "is_workbook", "read_sheets"]

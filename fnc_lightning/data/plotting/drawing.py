@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from fnc_lightning.data.domain import Domain
 from fnc_lightning.data.longitudes import map_axes
-from fnc_lightning.data.quantities import Quantity, labelled, plain
+from fnc_lightning.data.plotting.quantities import Quantity, labelled, plain
 from fnc_lightning.data.regions import Region
 from fnc_lightning.data.space import Space
 from fnc_lightning.data.times import is_time

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from shapely.geometry import shape
 
-from fnc_lightning.data.tables import match_name
+from fnc_lightning.data.formats.tables import match_name
 from fnc_lightning.errors import InputError
 
 __all__ = ["read_polygons"]

@@ -11,7 +11,7 @@ from typing import Any
 import joblib
 import netCDF4
 
-from fnc_lightning.data.run_parts import PartSurvey, merge_parts
+from fnc_lightning.data.simulation.parts import PartSurvey, merge_parts
 from fnc_lightning.errors import InputError
 
 __all__ = ["Job"]

@@ -9,8 +9,8 @@ import xarray as xr
 
 from fnc_lightning.data.domain import Domain
 from fnc_lightning.data.metadata import clean_coordinate
-from fnc_lightning.data.run_layout import Layout
-from fnc_lightning.data.run_request import Part, Request
+from fnc_lightning.data.runs.request import Part, Request
+from fnc_lightning.data.runs.schema import Schema
 from fnc_lightning.data.space import Space
 from fnc_lightning.data.times import to_numbers
 from fnc_lightning.errors import InputError
@@ -21,12 +21,12 @@ __all__ = ["build_space", "fixed_coordinates", "periods_of", "with_holes"]
 _EVEN = 1e-2
 
 
-def fixed_coordinates(parts: list[Part], layout: Layout, request: Request) -> dict[str, xr.Variable]:
-    """The coordinates of the layout's variables that are the same in every run."""
+def fixed_coordinates(parts: list[Part], schema: Schema, request: Request) -> dict[str, xr.Variable]:
+    """The coordinates of the schema's variables that are the same in every run."""
     first = parts[0]
-    dims = {dim for variable in layout.variables for dim in variable.dims}
+    dims = {dim for variable in schema.variables for dim in variable.dims}
     coords = {}
-    for name in dict.fromkeys(map(str, (*first.dataset.coords, *layout.names))):
+    for name in dict.fromkeys(map(str, (*first.dataset.coords, *schema.names))):
         variable = first.dataset.variables.get(name)
         if variable is None or name in request.variables or not set(variable.dims) <= dims:
             continue
@@ -34,7 +34,7 @@ def fixed_coordinates(parts: list[Part], layout: Layout, request: Request) -> di
         differing = next((part for part in parts[1:] if not _has(part, name, coordinate)), None)
         if differing is None:
             coords[name] = coordinate
-        elif name in dims and (coordinate.size > 1) and (name in layout.names or name not in layout.point_dims):
+        elif name in dims and (coordinate.size > 1) and (name in schema.names or name not in schema.point_dims):
             raise InputError(f"{differing.name}: the coordinate {name} differs from that of {first.name}")
     return coords
 
@@ -45,15 +45,15 @@ def _has(part: Part, name: str, coordinate: xr.Variable) -> bool:
 
 def build_space(
     source: str,
-    layout: Layout,
+    schema: Schema,
     sizes: Mapping[str, int],
     coords: dict[str, xr.Variable],
     periods: Mapping[str, float | None],
 ) -> Space:
     """A space with a node in every cell that has a position."""
-    point_sizes = {dim: sizes[dim] for dim in layout.point_dims}
-    axes = {name: _numbers(name, coords, point_sizes) for name in layout.names}
-    is_grid = bool(axes) and [axis.dims for axis in axes.values()] == [(dim,) for dim in layout.point_dims]
+    point_sizes = {dim: sizes[dim] for dim in schema.point_dims}
+    axes = {name: _numbers(name, coords, point_sizes) for name in schema.names}
+    is_grid = bool(axes) and [axis.dims for axis in axes.values()] == [(dim,) for dim in schema.point_dims]
     nodes = np.empty((math.prod(point_sizes.values()), len(axes)))
     for column, (name, axis) in enumerate(axes.items()):
         nodes[:, column] = axis.set_dims(point_sizes).values.ravel()
@@ -66,11 +66,11 @@ def build_space(
     shape = tuple(point_sizes.values()) if is_grid and len(cells) == len(nodes) else None
     nodes = nodes[cells]
     lower, upper = nodes.min(axis=0), nodes.max(axis=0)
-    period = periods_of(source, layout.names, nodes, periods)
+    period = periods_of(source, schema.names, nodes, periods)
     upper = np.where(period > 0, lower + period, upper)
-    domain = Domain(layout.names, nodes, lower, upper, period > 0, nodes[:0].copy(), shape)
-    used = {dim: sizes[dim] for variable in layout.variables for dim in variable.dims}
-    return Space(domain, layout.variables, used, layout.point_dims, cells, coords)
+    domain = Domain(schema.names, nodes, lower, upper, period > 0, nodes[:0].copy(), shape)
+    used = {dim: sizes[dim] for variable in schema.variables for dim in variable.dims}
+    return Space(domain, schema.variables, used, schema.point_dims, cells, coords)
 
 
 def _numbers(name: str, coords: dict[str, xr.Variable], point_sizes: dict[str, int]) -> xr.Variable:

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import pyarrow.csv
 
-from fnc_lightning.data.numerals import Numerals, is_missing, is_numeral
-from fnc_lightning.data.text import read_text
-from fnc_lightning.data.workbooks import Row, StoredNumber, is_workbook, read_sheets
+from fnc_lightning.data.formats.numerals import Numerals, is_missing, is_numeral
+from fnc_lightning.data.formats.text import read_text
+from fnc_lightning.data.formats.workbooks import Row, StoredNumber, is_workbook, read_sheets
 from fnc_lightning.errors import InputError
 
 __all__ = ["match_name", "read_table"]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fnc_lightning.data.run_layout import AXIS_NAMES
+from fnc_lightning.data.formats.tables import read_table
+from fnc_lightning.data.runs.schema import AXIS_NAMES
+from fnc_lightning.data.simulation.workers import RunError
 from fnc_lightning.data.space import POINT
-from fnc_lightning.data.tables import read_table
-from fnc_lightning.data.workers import RunError
 from fnc_lightning.errors import InputError
 
 __all__ = ["FROM_TABLE", "RUN", "as_run", "read_output"]

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fnc_lightning.data.limits import require_within
-from fnc_lightning.data.numerals import is_missing, is_numeral
-from fnc_lightning.data.run_layout import AXIS_NAMES
-from fnc_lightning.data.run_request import RUN_NAMES, Part, Request, listed, reading, require_names
+from fnc_lightning.data.formats.numerals import is_missing, is_numeral
+from fnc_lightning.data.formats.tables import match_name, read_table
+from fnc_lightning.data.runs.limits import require_within
+from fnc_lightning.data.runs.request import RUN_NAMES, Part, Request, listed, reading, require_names
+from fnc_lightning.data.runs.schema import AXIS_NAMES
 from fnc_lightning.data.space import POINT
-from fnc_lightning.data.tables import match_name, read_table
 from fnc_lightning.errors import InputError
 
 __all__ = ["TABLE_SUFFIXES", "open_tables"]

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from fnc_lightning.data.run_layout import Layout
-from fnc_lightning.data.run_request import Part
+from fnc_lightning.data.runs.request import Part
+from fnc_lightning.data.runs.schema import Schema
 from fnc_lightning.data.storage import allocate, chunks
 from fnc_lightning.data.times import to_numbers
 
@@ -31,19 +31,19 @@ def _blocks(parts: list[Part], array: np.ndarray) -> Iterator[tuple[Part, slice,
         offset += len(part)
 
 
-def _shape(parts: list[Part], layout: Layout) -> tuple[int, int]:
-    return sum(map(len, parts)), max(map(layout.points, parts))
+def _shape(parts: list[Part], schema: Schema) -> tuple[int, int]:
+    return sum(map(len, parts)), max(map(schema.points, parts))
 
 
-def read_values(parts: list[Part], layout: Layout) -> np.ndarray:
+def read_values(parts: list[Part], schema: Schema) -> np.ndarray:
     """``(runs, points, channels)`` at the files' own precision, with NaN in every kind of gap."""
-    dtypes = {part.dataset.variables[variable.name].dtype for part in parts for variable in layout.variables}
+    dtypes = {part.dataset.variables[variable.name].dtype for part in parts for variable in schema.variables}
     exact = np.float32 if np.result_type(np.float32, *dtypes) == np.float32 else np.float64
-    values = allocate((*_shape(parts, layout), layout.channels(parts[0])), exact)
+    values = allocate((*_shape(parts, schema), schema.channels(parts[0])), exact)
     for part, runs, block in _blocks(parts, values):
-        start, points = 0, layout.points(part)
-        for variable in layout.variables:
-            array = part.arrange(part.load(variable.name, runs), runs, (*layout.point_dims, *variable.folded))
+        start, points = 0, schema.points(part)
+        for variable in schema.variables:
+            array = part.arrange(part.load(variable.name, runs), runs, (*schema.point_dims, *variable.folded))
             channels = math.prod(part.dataset.sizes[dim] for dim in variable.folded)
             block[:, :points, start : start + channels] = array.reshape(len(block), points, channels)
             start += channels
@@ -51,14 +51,14 @@ def read_values(parts: list[Part], layout: Layout) -> np.ndarray:
     return values
 
 
-def read_positions(parts: list[Part], layout: Layout, like: dict[str, xr.Variable]) -> np.ndarray:
+def read_positions(parts: list[Part], schema: Schema, like: dict[str, xr.Variable]) -> np.ndarray:
     """``(runs, points, dims)``, NaN where a run has fewer points. Times are in the units of ``like``."""
-    positions = allocate((*_shape(parts, layout), len(layout.names)), np.float64)
+    positions = allocate((*_shape(parts, schema), len(schema.names)), np.float64)
     for part, runs, block in _blocks(parts, positions):
-        for axis, name in enumerate(layout.names):
+        for axis, name in enumerate(schema.names):
             loaded = part.load(name, runs) if name in part.dataset.variables else part.dataset[name].variable
             numbers = xr.Variable(loaded.dims, to_numbers(loaded.values, like[name]))
-            block[:, : layout.points(part), axis] = part.arrange(numbers, runs, layout.point_dims).reshape(
+            block[:, : schema.points(part), axis] = part.arrange(numbers, runs, schema.point_dims).reshape(
                 len(block), -1
             )
         block[(~np.isfinite(block) | (block == _UNWRITTEN)).any(axis=-1)] = np.nan

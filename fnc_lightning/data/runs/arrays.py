@@ -14,8 +14,8 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from fnc_lightning.data.run_layout import AXIS_NAMES
-from fnc_lightning.data.run_request import Request, require_names
+from fnc_lightning.data.runs.request import Request, require_names
+from fnc_lightning.data.runs.schema import AXIS_NAMES
 from fnc_lightning.data.storage import CHUNK_VALUES, require_disk
 from fnc_lightning.errors import InputError
 

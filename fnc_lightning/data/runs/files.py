@@ -9,11 +9,11 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from fnc_lightning.data.limits import require_within
-from fnc_lightning.data.run_arrays import is_plain_hdf5, open_hdf5, open_npz
-from fnc_lightning.data.run_layout import AXIS_NAMES, TIME_NAMES, evident_coordinates
-from fnc_lightning.data.run_request import RUN_NAMES, Part, Request, listed, reading, require_names
-from fnc_lightning.data.run_tables import TABLE_SUFFIXES, open_tables
+from fnc_lightning.data.runs.arrays import is_plain_hdf5, open_hdf5, open_npz
+from fnc_lightning.data.runs.limits import require_within
+from fnc_lightning.data.runs.long_tables import TABLE_SUFFIXES, open_tables
+from fnc_lightning.data.runs.request import RUN_NAMES, Part, Request, listed, reading, require_names
+from fnc_lightning.data.runs.schema import AXIS_NAMES, TIME_NAMES, evident_coordinates
 from fnc_lightning.data.times import decoded
 from fnc_lightning.errors import InputError
 

@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 
 from fnc_lightning.data.ensemble import Field
 from fnc_lightning.data.metadata import clean_coordinate
-from fnc_lightning.data.run_geometry import build_space, periods_of, with_holes
-from fnc_lightning.data.run_layout import Layout
-from fnc_lightning.data.run_request import Part, Request
-from fnc_lightning.data.run_values import read_positions
+from fnc_lightning.data.runs.geometry import build_space, periods_of, with_holes
+from fnc_lightning.data.runs.request import Part, Request
+from fnc_lightning.data.runs.schema import Schema
+from fnc_lightning.data.runs.values import read_positions
 from fnc_lightning.data.space import Space
 from fnc_lightning.data.storage import allocate, chunks
 from fnc_lightning.data.times import from_numbers, is_time
@@ -28,43 +28,43 @@ _SAMPLED_POINTS = 200_000
 
 
 def field_on_own_points(
-    source: str, parts: list[Part], layout: Layout, request: Request, coords: dict[str, xr.Variable], values: np.ndarray
+    source: str, parts: list[Part], schema: Schema, request: Request, coords: dict[str, xr.Variable], values: np.ndarray
 ) -> Field:
     """Put ``values`` on the union of the runs' points if they share most of them, else keep each run's own."""
     first = parts[0]
-    like = {name: clean_coordinate(_first_run(first, name)) for name in layout.names}
-    positions = read_positions(parts, layout, like)
+    like = {name: clean_coordinate(_first_run(first, name)) for name in schema.names}
+    positions = read_positions(parts, schema, like)
     sample = _sample(positions)
     if not len(sample):
-        raise InputError(f"{source}: no point has values for all of the coordinates {', '.join(layout.names)}")
-    coords = {name: each for name, each in coords.items() if not set(each.dims) & set(layout.point_dims)}
+        raise InputError(f"{source}: no point has values for all of the coordinates {', '.join(schema.names)}")
+    coords = {name: each for name, each in coords.items() if not set(each.dims) & set(schema.point_dims)}
 
     def space_on(axes: dict[str, tuple[str, np.ndarray]], periods: dict[str, float | None]) -> Space:
         """Replace the dimensions that count points by those of ``axes``: name to dimension and values."""
         point_sizes = {dim: len(numbers) for dim, numbers in axes.values()}
-        variables = tuple(replace(each, dims=(*point_sizes, *each.folded)) for each in layout.variables)
+        variables = tuple(replace(each, dims=(*point_sizes, *each.folded)) for each in schema.variables)
         folded = {dim: first.dataset.sizes[dim] for each in variables for dim in each.folded}
         kept = {name: each.squeeze([dim for dim in each.dims if dim not in folded]) for name, each in coords.items()}
         placed = {name: _coordinate(dim, numbers, like[name]) for name, (dim, numbers) in axes.items()}
-        on_axes = Layout(variables, tuple(point_sizes), layout.names)
+        on_axes = Schema(variables, tuple(point_sizes), schema.names)
         return build_space(source, on_axes, point_sizes | folded, kept | placed, periods)
 
     if (union := _union(positions)) is not None:
         ticks = [np.unique(column) for column in union.T]
         if math.prod(map(len, ticks)) <= 2 * len(union):
-            axes = {name: (name, numbers) for name, numbers in zip(layout.names, ticks)}
+            axes = {name: (name, numbers) for name, numbers in zip(schema.names, ticks)}
             nodes = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, len(ticks))
         else:
-            axes, nodes = {name: (layout.point_dims[-1], column) for name, column in zip(layout.names, union.T)}, union
+            axes, nodes = {name: (schema.point_dims[-1], column) for name, column in zip(schema.names, union.T)}, union
         return Field(space_on(axes, request.periods), _on_nodes(values, positions, nodes))
 
     lower, upper = np.fmin.reduce(positions, axis=(0, 1)), np.fmax.reduce(positions, axis=(0, 1))
     sample = np.vstack([sample, lower, upper])
-    period = periods_of(source, layout.names, sample, request.periods)
-    side = _GRID_SIDES.get(len(layout.names), 3)
+    period = periods_of(source, schema.names, sample, request.periods)
+    side = _GRID_SIDES.get(len(schema.names), 3)
     ticks = [_ticks(column, length, side) for column, length in zip(sample.T, period)]
-    periods: dict[str, float | None] = {name: length for name, length in zip(layout.names, period) if length}
-    space = space_on({name: (name, numbers) for name, numbers in zip(layout.names, ticks)}, periods)
+    periods: dict[str, float | None] = {name: length for name, length in zip(schema.names, period) if length}
+    space = space_on({name: (name, numbers) for name, numbers in zip(schema.names, ticks)}, periods)
     if len(visited := _sample(positions, values)):
         space = with_holes(space, _near(space, visited, 1 / (side - 1)))
     for chunk in chunks((*values.shape, len(lower))):

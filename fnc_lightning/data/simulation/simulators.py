@@ -18,9 +18,9 @@ from typing import Any
 
 import cloudpickle
 
-from fnc_lightning.data.identity import code_fingerprint, file_fingerprint
-from fnc_lightning.data.simulator_output import read_output
-from fnc_lightning.data.workers import RunError, describe_exit, pickled
+from fnc_lightning.data.simulation.identity import code_fingerprint, file_fingerprint
+from fnc_lightning.data.simulation.output import read_output
+from fnc_lightning.data.simulation.workers import RunError, describe_exit, pickled
 from fnc_lightning.errors import InputError
 
 __all__ = ["Simulator", "find_simulator"]

@@ -14,7 +14,7 @@ from typing import Any
 __all__ = ["code_fingerprint", "file_fingerprint"]
 
 _MAX_HASHED_BYTES = 256 * 1024**2
-_OWN_PACKAGE = Path(__file__).resolve().parents[1]
+_OWN_PACKAGE = Path(__file__).resolve().parents[2]
 
 
 def file_fingerprint(path: Path) -> list[str]:

@@ -8,12 +8,12 @@ import xarray as xr
 
 from fnc_lightning.data.ensemble import SOLUTION, VECTOR
 from fnc_lightning.data.metadata import clean_attrs
-from fnc_lightning.data.run_request import Part, Request
+from fnc_lightning.data.runs.request import Part, Request
 from fnc_lightning.data.space import Variable
 from fnc_lightning.data.times import is_numeric
 from fnc_lightning.errors import InputError
 
-__all__ = ["AXIS_NAMES", "TIME_NAMES", "Layout", "evident_coordinates", "find_layouts"]
+__all__ = ["AXIS_NAMES", "TIME_NAMES", "Schema", "evident_coordinates", "find_schemas"]
 
 # In the order that arrays usually have them.
 TIME_NAMES = ("time", "t")
@@ -25,7 +25,7 @@ _LARGEST_VECTOR = 64
 
 
 @dataclass(frozen=True)
-class Layout:
+class Schema:
     """Variables that share their points.
 
     Attributes:
@@ -45,9 +45,9 @@ class Layout:
         return math.prod(part.dataset.sizes[dim] for dim in self.point_dims)
 
 
-def find_layouts(part: Part, request: Request) -> dict[str, Layout]:
+def find_schemas(part: Part, request: Request) -> dict[str, Schema]:
     """Group the requested variables into the fields of an Ensemble."""
-    solution, *others = _grouped([_layout(part, request, name) for name in request.solution])
+    solution, *others = _grouped([_schema(part, request, name) for name in request.solution])
     if others:
         first, second = (f"{each.variables[0].name}({', '.join(each.point_dims)})" for each in (solution, others[0]))
         raise InputError(
@@ -59,23 +59,23 @@ def find_layouts(part: Part, request: Request) -> dict[str, Layout]:
             f"{part.name}: {request.solution[0]} has a single point in each run, so there is nowhere to place "
             "sensors. Check --run-dim and --series-dim"
         )
-    hidden = _grouped([_layout(part, request, name) for name in request.parameter])
-    functions = [layout for layout in hidden if layout.point_dims]
-    layouts = {SOLUTION: solution}
-    layouts |= {f"parameter_{number}" if number > 1 else "parameter": each for number, each in enumerate(functions, 1)}
-    vector = next((layout for layout in hidden if not layout.point_dims), None)
-    return layouts if vector is None else layouts | {VECTOR: vector}
+    hidden = _grouped([_schema(part, request, name) for name in request.parameter])
+    functions = [schema for schema in hidden if schema.point_dims]
+    schemas = {SOLUTION: solution}
+    schemas |= {f"parameter_{number}" if number > 1 else "parameter": each for number, each in enumerate(functions, 1)}
+    vector = next((schema for schema in hidden if not schema.point_dims), None)
+    return schemas if vector is None else schemas | {VECTOR: vector}
 
 
-def _grouped(layouts: list[Layout]) -> list[Layout]:
-    groups: dict[frozenset[str], Layout] = {}
-    for layout in layouts:
-        group = groups.setdefault(frozenset(layout.point_dims), Layout((), layout.point_dims, layout.names))
-        groups[frozenset(layout.point_dims)] = Layout(group.variables + layout.variables, group.point_dims, group.names)
+def _grouped(schemas: list[Schema]) -> list[Schema]:
+    groups: dict[frozenset[str], Schema] = {}
+    for schema in schemas:
+        group = groups.setdefault(frozenset(schema.point_dims), Schema((), schema.point_dims, schema.names))
+        groups[frozenset(schema.point_dims)] = Schema(group.variables + schema.variables, group.point_dims, group.names)
     return list(groups.values())
 
 
-def _layout(part: Part, request: Request, name: str) -> Layout:
+def _schema(part: Part, request: Request, name: str) -> Schema:
     dataset, dims = part.dataset, part.dims(name)
     long_dims = [dim for dim in dims if dataset.sizes[dim] > 1 and dim != request.series_dim]
     auxiliary = _auxiliary_coordinates(part, request, long_dims)
@@ -94,7 +94,7 @@ def _layout(part: Part, request: Request, name: str) -> Layout:
         names += [each for each in auxiliary if dim in part.dims(each)] or [dim]
     folded_dims = tuple(dim for dim in dims if dim in folded or dim == request.series_dim)
     variable = Variable(name, clean_attrs(dataset.variables[name].attrs), dims, folded_dims)
-    return Layout((variable,), point_dims, tuple(dict.fromkeys(names)))
+    return Schema((variable,), point_dims, tuple(dict.fromkeys(names)))
 
 
 def _auxiliary_coordinates(part: Part, request: Request, dims: list[str]) -> list[str]:

@@ -1,0 +1,1 @@
+"""Read text, tables and polygons as people save them, and write files atomically."""

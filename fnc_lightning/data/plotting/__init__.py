@@ -1,0 +1,1 @@
+"""Draw values on their domain, for TensorBoard and reports alike."""

@@ -1,0 +1,1 @@
+"""Read runs from files of any format into an Ensemble."""
