@@ -181,6 +181,7 @@ def test_table_with_dates(runs, series_dim, tmp_path):
         ("run,x,u,a\n", "holds no runs"),
         ("run,x,u,a\n0,0,1,1\n0,1,high,1", "line 3: u is 'high'"),
         ("run,x,u,a\n0,0,1,1\n0,,2,1", "line 3: x is empty"),
+        ("run,x,u,a\n0,0,1,1\n0,inf,2,1", "line 3: x is infinite"),
         ("run,x,u,a\n0,0,1,1\n0,0,2,1", "line 3: an earlier row has the same run, x"),
     ],
 )

@@ -3,7 +3,7 @@ import openpyxl
 import pytest
 
 from fnc_lightning.data.formats.tables import read_table
-from fnc_lightning.errors import InputError
+from fnc_lightning.errors import InputError, TrustWarning
 
 NAMES = ["x", "u"]
 
@@ -64,3 +64,12 @@ def test_workbooks(tmp_path):
     workbook.save(path)
     with pytest.raises(InputError, match="line 4: a formula"):
         read_table(path, NAMES, NAMES)
+
+
+def test_a_last_row_of_totals_is_no_reading(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text("station,x,u\na,1,2\nb,3,4\nTotal,4,6\n")
+    with pytest.warns(TrustWarning, match="line 4"):
+        assert read_table(path, ["x", "u"]).u.tolist() == [2, 4]
+    path.write_text("station,x,u\nTotal,1,2\nb,3,4\nTotal,1,6\n")  # Here it is a station's name.
+    assert len(read_table(path, ["x", "u"])) == 3

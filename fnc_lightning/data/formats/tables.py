@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -15,12 +16,13 @@ import pyarrow.csv
 from fnc_lightning.data.formats.numerals import Numerals, is_missing, is_numeral
 from fnc_lightning.data.formats.text import read_text
 from fnc_lightning.data.formats.workbooks import Row, StoredNumber, is_workbook, read_sheets
-from fnc_lightning.errors import InputError
+from fnc_lightning.errors import InputError, TrustWarning
 
 __all__ = ["match_name", "read_table"]
 
 _HEADER_SEARCH_ROWS = 100
 _LARGE_TEXT = 1024**2
+_TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 _UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 
 
@@ -184,7 +186,7 @@ def _name_columns(header: Row, names: Sequence[str], path: str | Path) -> tuple[
 
 
 def _body(header: list[str], rows: list[Row], path: str | Path) -> list[Row]:
-    """The rows at the header's width, less comments and the repeated headers of joined files."""
+    """The rows at the header's width, less comments, the repeated headers of joined files, and a row of totals."""
     width = max(index for index, cell in enumerate(header) if cell) + 1
     body = []
     for line, cells in rows:
@@ -196,7 +198,13 @@ def _body(header: list[str], rows: list[Row], path: str | Path) -> list[Row]:
                 "If numbers have decimal commas, part the cells with semicolons."
             )
         body.append((line, cells + [""] * (width - len(cells))))
+    if len(body) > 2 and _is_total(body[-1][1]) and not any(_is_total(cells) for _, cells in body[:-1]):
+        warnings.warn(f"{path}, line {body.pop()[0]}: this row of totals was left out.", TrustWarning, stacklevel=2)
     return body
+
+
+def _is_total(cells: list[str]) -> bool:
+    return bool(_TOTAL.fullmatch(next(filter(None, cells))))
 
 
 def _read_plain(text: str, delimiter: str, names: Sequence[str], path: str | Path) -> pd.DataFrame | None:

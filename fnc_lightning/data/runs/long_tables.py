@@ -139,6 +139,8 @@ def _checked(
             table[name] = _converted(table[name], may_be_dates=name in keys)
         if name in keys and (empty := table[name].isna() | table[name].eq("")).any():
             raise InputError(f"{where(empty.idxmax())}: {name} is empty")
+        if name in coordinates and table[name].dtype.kind == "f" and (infinite := np.isinf(table[name])).any():
+            raise InputError(f"{where(infinite.idxmax())}: {name} is infinite")
         if name in (*coordinates, *request.variables) and table[name].dtype.kind == "O":
             cells = table[name].dropna().astype(str)
             row, cell = next((each for each in cells.items() if _is_word(each[1])), (cells.index[0], cells.iloc[0]))
