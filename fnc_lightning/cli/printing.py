@@ -1,11 +1,12 @@
 """Tables on the terminal."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from fnc_lightning.wording import method_name, with_error
 
-__all__ = ["print_held_out", "print_scores", "print_table"]
+__all__ = ["print_held_out", "print_scalars", "print_scores", "print_table"]
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -45,6 +46,19 @@ def print_scores(title: str, scores: Mapping[str, Mapping[str, Any]]) -> None:
                 f"{method}: {each['warned']} of {each['cases']} posteriors came with a warning, "
                 f"and {each['unconverged']} did not converge."
             )
+
+
+def print_scalars(posterior: Any) -> None:
+    """Those variables of a posterior's dataset that are one number, to three digits of their spread."""
+    rows = []
+    for name in (key.removesuffix("_mean") for key in posterior.data_vars if key.endswith("_mean")):
+        if not posterior[f"{name}_mean"].ndim:
+            mean, std, low, high = (posterior[f"{name}_{each}"].item() for each in ("mean", "std", "q05", "q95"))
+            digits = 3 + math.ceil(math.log10(1 + abs(mean) / std)) if std > 0 else 7
+            units = posterior[f"{name}_mean"].attrs.get("units")
+            rows.append((name, f"{mean:.{digits}g}", f"{low:.{digits}g} to {high:.{digits}g}", units))
+    if rows:
+        print_table("The hidden numbers:", ("variable", "mean", "90% interval", "units"), rows)
 
 
 def print_held_out(scores: Mapping[str, Any]) -> None:

@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from fnc_lightning.cli.options import add_command, add_design, add_noise, add_out, count, design_options, noise_of
-from fnc_lightning.cli.printing import print_scores, print_table
+from fnc_lightning.cli.printing import print_scalars, print_scores, print_table
 from fnc_lightning.wording import method_name
 
 __all__ = ["register"]
@@ -57,10 +57,9 @@ def _place(options: Namespace) -> None:
     model = load(options.model)
     layout = model.place(options.sensors, noise, **settings, **design_options(options))
     layout.to_csv(options.out)
-    rows = [
-        (number + 1, *position, layout.expected_error[number + 1]) for number, position in enumerate(layout.positions)
-    ]
-    title = f"Share of the {layout.goal}'s variance left unexplained: {layout.expected_error[0]:.3g} now, and then:"
+    columns = layout._space.coordinate_texts(layout.positions).values()
+    rows = zip(range(1, len(layout) + 1), *columns, layout.expected_error[1:])
+    title = f"Share of the {layout.goal}'s variance left unexplained: {layout.expected_error[0]:.2g} now, and then:"
     print_table(title, ("sensor", *model.coordinates, "expected error"), rows)
     print(f"Expected information gain: about {layout.information_gain:.1f} nats. Wrote {options.out}")
 
@@ -74,6 +73,7 @@ def _infer(options: Namespace) -> None:
     settings = {name: getattr(options, name) for name in ("at", "samples", "sampler", "chains", "step_size", "seed")}
     posterior = load(options.model).infer_file(options.readings, noise, **settings)
     write_netcdf(options.out, posterior)
+    print_scalars(posterior)
     state = "converged" if posterior.attrs["converged"] else "did not converge"
     print(f"The sampler {state}, with {posterior.attrs['effective_samples']} effective samples. Wrote {options.out}")
 

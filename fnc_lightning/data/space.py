@@ -142,6 +142,14 @@ class Space:
         """Positions along ``name``, ``(points,)``, as users know them: dates on a time axis, else unchanged."""
         return from_numbers(numbers, self.coords[name]) if name in self.coords else numbers
 
+    def coordinate_texts(self, positions: np.ndarray) -> dict[str, list[str]]:
+        """A column of a table for each coordinate of ``(points, dims)``, with digits enough for map grids."""
+        columns = {name: self.coordinate_values(name, each) for name, each in zip(self.domain.names, positions.T)}
+        return {
+            name: [f"{value:.7g}" for value in values] if values.dtype.kind == "f" else _labels(values)
+            for name, values in columns.items()
+        }
+
     def to_state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """A description for JSON, and numeric arrays for safetensors."""
         arrays = {name: getattr(self.domain, name).copy() for name in _DOMAIN_ARRAYS} | {"cells": self.cells.copy()}

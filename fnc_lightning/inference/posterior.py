@@ -57,6 +57,9 @@ class Posterior:
                 "posterior may be wrong or too narrow. More chains may help."
             )
 
+    def __repr__(self) -> str:
+        return f"Posterior({len(self._readings)} sensors, {self.diagnostics}, {len(self.warnings)} warnings)"
+
     def to_xarray(self, at: ArrayLike | Path | None = None, samples: int = 0) -> xr.Dataset:
         """``VAR_mean``, ``VAR_std``, ``VAR_q05`` and ``VAR_q95`` of every variable.
 

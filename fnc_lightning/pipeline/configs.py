@@ -48,7 +48,11 @@ def located(path: str | Path) -> Path:
     """A path under ``configs/`` that does not exist stands for the shipped file."""
     path = Path(path)
     shipped = CONFIGS.joinpath(*path.parts[1:])
-    return shipped if not path.exists() and path.parts[:1] == ("configs",) and shipped.is_file() else path
+    if path.exists() or path.parts[:1] != ("configs",):
+        return path
+    if not shipped.is_file() and (others := sorted(each.name for each in shipped.parent.glob("*.yaml"))):
+        raise InputError(f"{path} does not exist. The shipped configs in {path.parent} are {', '.join(others)}.")
+    return shipped if shipped.is_file() else path
 
 
 def stage_config(path: Path, preset: str) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from fnc_lightning.design.campaign import Campaign
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.planner import checked_count
 from fnc_lightning.design.trial import Experiment
-from fnc_lightning.errors import InputError, warn_all
+from fnc_lightning.errors import InputError, recording_doubts, warn_all
 from fnc_lightning.inference.forward import log_density, parameter_readings
 from fnc_lightning.inference.posterior import Posterior
 from fnc_lightning.inference.smc import TemperedSampler
@@ -186,14 +186,17 @@ class Model:
         seed: int = 0,
     ) -> xr.Dataset:
         """`Posterior.to_xarray` for a file of readings, with a leading ``case`` dimension if it has that column."""
-        cases, chosen = read_readings(path, self._space, noise), make_sampler(sampler, chains, step_size)
+        with recording_doubts() as doubts:
+            cases = read_readings(path, self._space, noise)
+        chosen = make_sampler(sampler, chains, step_size)
         if not any(np.isfinite(readings.values).any() for readings in cases.values()):
             raise InputError(f"{path} holds no readings.")
         results = [
             self._posterior({SOLUTION: readings}, chosen, seed).to_xarray(at, samples)
             for readings in progress(cases.values(), "Inferring", len(cases))
         ]
-        return results[0] if None in cases else _along_cases(results, list(cases))
+        result = results[0] if None in cases else _along_cases(results, list(cases))
+        return result.assign_attrs(warnings="\n".join([*doubts, *result.attrs["warnings"].splitlines()]))
 
     def forward(self, parameter: Mapping[Any, Any], count: int = 100, *, at: Any = None, seed: int = 0) -> xr.Dataset:
         """Solutions that the simulator could give for a parameter, along ``sample``.

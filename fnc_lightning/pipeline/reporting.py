@@ -1,6 +1,5 @@
 """From a model and a layout to the HTML report."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -19,7 +18,7 @@ from fnc_lightning.data.space import Space
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.planner import Planner
 from fnc_lightning.design.trial import Experiment
-from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.errors import InputError, recording_doubts
 from fnc_lightning.inference.posterior import Posterior
 from fnc_lightning.pipeline.arguments import DesignOptions, as_sites, make_planner, one_snapshot, plan_around
 from fnc_lightning.pipeline.evaluation import score
@@ -62,12 +61,8 @@ def write_report(
     if cases < 1:
         raise InputError(f"The number of cases is {cases}, but must be 1 or more.")
     model = model if isinstance(model, Model) else load(model)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", TrustWarning)
+    with recording_doubts() as doubts:
         findings = _find(model, noise, layout, sensors, readings, runs, cases, options)
-    for each in caught:
-        warnings.warn(each.message, stacklevel=2)
-    doubts = [str(each.message) for each in caught if issubclass(each.category, TrustWarning)]
     write_text(out, render_page(replace(findings, warnings=[*model_warnings(model), *doubts])))
 
 

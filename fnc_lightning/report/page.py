@@ -7,7 +7,6 @@ from importlib.resources import files
 from typing import Any
 
 import jinja2
-import numpy as np
 from matplotlib.figure import Figure
 
 from fnc_lightning.data.plotting.figures import png
@@ -65,8 +64,6 @@ def render_page(findings: Findings) -> str:
         figures["calibration"] = plot_calibration(list(scores.values())[-1])
     if len(scores) > 1:
         figures["comparison"] = plot_comparison(scores)
-    names = layout._space.domain.names
-    columns = [_cells(layout._space.coordinate_values(name, each)) for name, each in zip(names, layout.positions.T)]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["number"] = lambda value: "–" if value is None else f"{value:.3g}"
     environment.filters["percent"] = lambda value: "–" if value is None else f"{100 * value:.3g}%"
@@ -75,7 +72,7 @@ def render_page(findings: Findings) -> str:
         vars(findings),
         warnings=list(dict.fromkeys([*findings.warnings, *findings.posterior.warnings, *_doubts(scores)])),
         images={name: _embedded(figure) for name, figure in figures.items()},
-        sensor_columns=dict(zip(names, columns)) | layout._sites.extra,
+        sensor_columns=layout._space.coordinate_texts(layout.positions) | layout._sites.extra,
     )
 
 
@@ -96,12 +93,6 @@ def _doubts(scores: Mapping[str, Mapping[str, Any]]) -> list[str]:
             if own["coverage"] < min(_LEAST_COVERAGE, 0.9 - 2 * (own["coverage_se"] or 0.5))
         ]
     return doubts
-
-
-def _cells(values: np.ndarray) -> list[str]:
-    if values.dtype.kind == "M":
-        return np.datetime_as_string(values, unit="auto").tolist()
-    return [f"{value:.7g}" if values.dtype.kind == "f" else str(value) for value in values]
 
 
 def _embedded(figure: Figure) -> str:

@@ -138,7 +138,8 @@ def _draw_histogram(estimate: Estimate, axes: Any) -> None:
     if estimate.truth is not None:
         draw_values(axes, estimate.quantity, estimate.truth, color=TRUTH, linestyle="--", label="truth")
     axes.set(yticks=[], ylabel="posterior density")
-    axes.locator_params("x", nbins=4)
+    axes.locator_params("x", nbins=3)
+    axes.ticklabel_format(axis="x", scilimits=(-4, 8), useOffset=False)
 
 
 def _joint(found: list[Estimate], sensors: _Sensors) -> list[Panel]:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import signal
 import sys
 import warnings
@@ -19,7 +20,8 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from fnc_lightning.data.formats.atomic import atomic_path
 from fnc_lightning.data.formats.text import read_json
 from fnc_lightning.errors import InputError
-from fnc_lightning.surrogates.storage import best_device, save_folder
+from fnc_lightning.progress import Heartbeat
+from fnc_lightning.surrogates.storage import best_device, read_manifest, save_folder
 from fnc_lightning.tasks.bed import SCORES, BEDModule
 from fnc_lightning.tasks.datamodules import EnsembleDataModule, digest
 from fnc_lightning.tasks.task import RESULT, in_order, made_with
@@ -85,7 +87,10 @@ class Stage(LightningCLI):
         try:
             super().parse_arguments(parser, args)
         except ArgumentError as error:
-            raise InputError(f"Settings were refused: {' '.join(str(error).split())}") from error
+            cause = " ".join(str(error).split())
+            if unknown := re.search(r"Option '[^']+' is not accepted", cause):
+                cause = f"{unknown[0]}. `fnc fit --config FILE --print_config` lists the options."
+            raise InputError(f"Settings were refused: {cause}") from error
 
     def _parse_ckpt_path(self) -> None:
         """Checkpoints hold no hyper-parameters here, so that they cannot override the command line."""
@@ -107,7 +112,7 @@ class Stage(LightningCLI):
             )
         if settings.enable_progress_bar is None:
             kwargs["enable_progress_bar"] = sys.stdout.isatty()
-            callbacks += [RichProgressBar()] * sys.stdout.isatty()
+            callbacks.append(RichProgressBar() if sys.stdout.isatty() else _ProgressLines())
         if settings.logger in (None, True):
             kwargs["logger"] = TensorBoardLogger(self.root, "tensorboard", self.key, default_hp_metric=False)
         if settings.plugins is None:
@@ -135,7 +140,9 @@ class Stage(LightningCLI):
                 signal.signal(signal.SIGINT, handler)
                 raise KeyboardInterrupt from None
         if subcommand == "fit" and not by_pipeline and self.trainer.is_global_zero:
-            print(f"The result is in {self.root / RESULT}")
+            score = read_manifest(self.root / RESULT)["notes"]["score"]
+            scored = "" if score is None else f"Held-out score: {score:.3g} (lower is better). "
+            print(f"{scored}The result is in {self.root / RESULT}")
 
     def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
         kwargs = super()._prepare_subcommand_kwargs(subcommand)
@@ -189,6 +196,24 @@ class _SafeCheckpoints(TorchCheckpointIO):
                 f"{path} has format version {version}, which is newer than this release. Upgrade fnc-lightning."
             )
         return checkpoint
+
+
+class _ProgressLines(Callback):
+    """In place of the bar, where the output is a log."""
+
+    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        unit = "epochs" if stage == "fit" else "steps"
+        self._beat = Heartbeat(f"{trainer.default_root_dir}, {unit}", trainer.max_epochs if stage == "fit" else None)
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            self._beat(trainer.current_epoch + 1)
+
+    def on_test_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int, dataloader_idx: int = 0
+    ) -> None:
+        if trainer.is_global_zero:
+            self._beat(index + 1)
 
 
 class _PredictionWriter(Callback):

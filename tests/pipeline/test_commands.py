@@ -1,14 +1,17 @@
 import json
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from toys import bumps, waves
+from toys import bumps, kriging, waves
 
 from fnc_lightning.cli import main
+from fnc_lightning.surrogates.storage import save_surrogate
 
 
 @pytest.fixture
@@ -48,14 +51,27 @@ def test_from_runs_to_sensors_posterior_and_scores(fnc):
     finer = waves(20, seed=1, side=19).transpose("run", "y", "x")
     finer.assign_coords(x=100 * finer.x).to_netcdf("finer.nc")
     assert fnc("evaluate model finer.nc --noise 0.1 --layout sensors.csv --out scores.json") == (0, "")
-    with open("scores.json") as file:  # noqa: PTH123
-        scores = json.load(file)["variables"]["u"]
+    scores = json.loads(Path("scores.json").read_text())["variables"]["u"]
     assert scores["unexplained_variance"] < 0.7 and sum(scores["rank_histogram"]) == 20 * 19**2
 
     assert fnc("sample model --given level=0.5 --count 200 --out samples.nc") == (0, "")
     assert abs(xr.load_dataset("samples.nc").u.mean(("x", "y")) - 0.5).mean() < 0.2 * runs.level.std()
     assert fnc("density model runs.nc --out density.csv") == (0, "")
     assert np.isfinite(pd.read_csv("density.csv").log_density).sum() == 60
+
+
+def test_the_terminal_shows_the_answer_and_the_file_keeps_the_doubts(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runs = waves(60)
+    runs.u.attrs["units"] = "mm"
+    runs = runs.assign_coords(y=4_170_000 + 900 * runs.y).assign(level=runs.level + 1e6)
+    save_surrogate(kriging(runs, solution="u", parameter="level"), "model")
+    Path("readings.csv").write_text("x,y,u (cm)\n0.5,4170123,1\n")
+    assert main(["place", "model", "--sensors", "1", "--noise", "1", "--candidates", "readings.csv"]) == 0
+    assert main(["infer", "model", "readings.csv", "--noise", "0.1", "--out", "posterior.nc"]) == 0
+    printed, posterior = capsys.readouterr().out, xr.load_dataset("posterior.nc")
+    assert "4170123" in printed and "'cm'" in posterior.warnings
+    assert abs(float(re.search(r"level +(\S+)", printed)[1]) - posterior.level_mean) < 0.01 * posterior.level_std
 
 
 def test_bad_input_gets_one_line(fnc):
@@ -75,6 +91,8 @@ def test_bad_input_gets_one_line(fnc):
         "sample model --given height=1": "'height' is not a parameter",
         "simulate plum --count 2": "no problem 'plum'",
         "fit --config absent.yaml": "absent.yaml",
+        "fit --config configs/plume/inr.yaml": "inr_solution.yaml",
+        "fit --config configs/plume/ebm.yaml --data.runs 5": "Option 'runs' is not accepted. `fnc fit",
         "fit --config configs/plume/ebm.yaml --model.energy banana": "banana",
     }.items():
         status, errors = fnc(line)

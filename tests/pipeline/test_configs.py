@@ -8,7 +8,7 @@ from toys import TINY, bumps
 
 from fnc_lightning.cli import main
 from fnc_lightning.pipeline.benchmark import benchmark
-from fnc_lightning.pipeline.configs import CONFIGS, merge, problem_names
+from fnc_lightning.pipeline.configs import CONFIGS, merge, problem_names, read_settings
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.surrogates.storage import load_folder, read_manifest
 
@@ -64,6 +64,13 @@ def test_a_benchmark_fills_every_cell_and_redoes_only_a_lost_one(tmp_path):
         ("fno", "qmc")
     ]
     assert [cell["solution"] for cell in first] == [cell["solution"] for cell in second]
+
+
+def test_the_settings_for_eight_gpus_reach_every_stage(tmp_path):
+    server = read_settings("configs/eight_gpus.yaml")
+    stages = recipe("bvp", tmp_path, "full", {stage: merge(SMALL[stage], server[stage], BRIEF) for stage in server})
+    *_, coupling, operator = (read_manifest(stages.fit(stage))["settings"] for stage in ("inr_solution", "ebm", "fno"))
+    assert coupling["encoders"]["solution"]["siren"]["width"] == 128 and operator["network"]["width"] == 32
 
 
 def test_the_studies_choose_and_trace(tmp_path, monkeypatch):
