@@ -8,7 +8,7 @@ demo: $(INSTALLED)
 	$(BIN)/fnc run plume
 
 test: $(INSTALLED)
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -63,7 +63,7 @@ class Stage(LightningCLI):
     """
 
     def __init__(self, args: Any, run: bool = True, runs: EnsembleDataModule | None = None) -> None:
-        self._runs = runs
+        self._runs, self._wanted = runs, next(iter(args), None)
         for name in ("pytorch_lightning", "lightning_fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)
         for text in _NOT_FOR_USERS:
@@ -82,6 +82,11 @@ class Stage(LightningCLI):
             args=args,
             run=run,
         )
+
+    def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
+        """Only the one that is asked for, since each one's parser is slow to build."""
+        known = super().subcommands()
+        return {self._wanted: known[self._wanted]} if self._wanted in known else known
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
         try:

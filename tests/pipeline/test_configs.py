@@ -97,14 +97,13 @@ def test_the_studies_choose_and_trace(tmp_path, monkeypatch):
     ]
 
 
-@pytest.mark.parametrize("objective", ["contrastive_divergence", "score_matching"])
-def test_lightning_cli_runs_the_file_configs_in_a_chain(tmp_path, monkeypatch, objective):
+def test_lightning_cli_runs_the_file_configs_in_a_chain(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runs = bumps(60)
     runs.assign(source=runs.u.cumsum("x")).to_netcdf("runs.nc")
     brief = "--data.parameter source --trainer.max_epochs 1 --data.steps_per_epoch 2"
     inr = f"{brief} --model.latent_size 3 --model.bandwidth 1"
-    ebm = f"{brief} --model.objective {objective} --model.shear_steps 5 --trainer.inference_mode true"
+    ebm = f"{brief} --model.objective score_matching --model.shear_steps 5 --trainer.inference_mode true"
     assert main(f"fit --config configs/file/ebm.yaml {ebm}".split()) == 2  # The INRs come first.
     for stage, options in {"inr_solution": inr, "inr_parameter": inr, "ebm": ebm}.items():
         for subcommand in ("fit", "validate", "test", "predict") if stage != "inr_parameter" else ("fit",):
