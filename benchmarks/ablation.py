@@ -14,20 +14,22 @@ from fnc_lightning.surrogates.storage import read_manifest
 from fnc_lightning.wording import with_error
 
 PAPER_DESIGN = {"goal": "joint", "contrastive": {"outer": 50, "contrasts": 50, "random_start": True}}
-# Changes to the EBM stage, and to the trials.
-VARIANTS = {
-    "the paper's design: PCE with L = 50": (None, PAPER_DESIGN),
-    "the paper's sampler: Langevin from noise": (None, {"langevin": {"chains": 2, "steps": 1000}}),
-    "no residual": ({"residual": False}, {}),
-    "no shear": ({"shear_steps": 0}, {}),
-    "one Gaussian under the correction": ({"most_components": 1}, {}),
-    "no correction": ({"learning_rate": 0.0}, {}),
+PAPER_PARTS = {
+    "the paper's design: PCE with L = 50": PAPER_DESIGN,
+    "the paper's sampler: Langevin from noise": {"langevin": {"chains": 2, "steps": 1000}},
+}
+WITHOUT = {
+    "no residual": {"residual": False},
+    "no shear": {"shear_steps": 0},
+    "one Gaussian under the correction": {"most_components": 1},
+    "no correction": {"learning_rate": 0.0},
 }
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("problem")
 parser.add_argument("--out", required=True)
 parser.add_argument("--cases", type=int, default=40)
+parser.add_argument("--no-paper", action="store_true", help="leave out the paper's rows, which are the slow ones")
 options = parser.parse_args()
 recipe = Recipe.for_problem(problem_folder(options.problem), options.out, "full", None, 1, 0)
 
@@ -43,16 +45,14 @@ def report(name, stages, model, **trial):
 results = {stage: recipe.fit(stage) for stage in recipe.coupling_stages()}
 report("the default", recipe, results["ebm"])
 
-paper = Recipe(recipe.configs, recipe.logs / "paper", "paper", recipe.data)
-# Pilots, encoding and the fits outside the training loops take about as long again as the loops.
-seconds = 2 * sum(read_manifest(folder)["notes"]["seconds"] for folder in results.values()) / len(results)
-model = [paper.fit(stage, {"trainer": {"max_time": {"seconds": int(seconds)}}}) for stage in results][-1]
-report(f"the paper's preset, {seconds:.0f} s a stage", paper, model)
+if not options.no_paper:
+    paper = Recipe(recipe.configs, recipe.logs / "paper", "paper", recipe.data)
+    # Pilots, encoding and the fits outside the training loops take about as long again as the loops.
+    seconds = 2 * sum(read_manifest(folder)["notes"]["seconds"] for folder in results.values()) / len(results)
+    model = [paper.fit(stage, {"trainer": {"max_time": {"seconds": int(seconds)}}}) for stage in results][-1]
+    report(f"the paper's preset, {seconds:.0f} s a stage", paper, model)
+    for name, trial in PAPER_PARTS.items():
+        report(name, recipe, results["ebm"], **trial)
 
-for number, (name, (ebm, trial)) in enumerate(VARIANTS.items()):
-    model = (
-        results["ebm"]
-        if ebm is None
-        else recipe.fit("ebm", {"model": {"init_args": ebm}}, recipe.logs / f"ebm_{number}")
-    )
-    report(name, recipe, model, **trial)
+for number, (name, ebm) in enumerate(WITHOUT.items()):
+    report(name, recipe, recipe.fit("ebm", {"model": {"init_args": ebm}}, recipe.logs / f"ebm_{number}"))
