@@ -17,7 +17,7 @@ from fnc_lightning.surrogates.surrogate import Surrogate
 __all__ = ["held_out_scores", "loses_to_kriging"]
 
 _SENSORS, _NOISE, _POINTS = 8, 0.05, 256
-_TOLERANCE = 0.03
+_TOLERANCE, _ENOUGH_HELD_OUT = 0.03, 64
 
 
 def held_out_scores(surrogates: list[Surrogate], held_out: Ensemble, trials: int) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def _widen_errors(scores: dict[str, Any], factor: float) -> None:
             scores[name] = value * factor
 
 
-def loses_to_kriging(scores: dict[str, Any]) -> bool:
+def loses_to_kriging(scores: dict[str, Any], held_out: int) -> bool:
     """Whether the coupling is worse or, where few held-out runs leave that in doubt, not clearly better."""
     groups = [group for group in ("parameter", "solution") if group in scores["coupling"]]
     errors = {
@@ -53,5 +53,6 @@ def loses_to_kriging(scores: dict[str, Any]) -> bool:
     }
     # The floor keeps a ratio of two errors that are both negligible from deciding.
     log_ratios = np.log((np.array(errors["coupling"]) + 1e-3) / (np.array(errors["gaussian"]) + 1e-3))
-    doubt = max(0.0, 0.5 / math.sqrt(scores["runs"]) - 0.07)
+    # The coupling was tuned on these very runs, and the kriging that is kept learns from them too.
+    doubt = max(0.0, 1 / math.sqrt(held_out) - 1 / math.sqrt(_ENOUGH_HELD_OUT))
     return not groups or bool(log_ratios.mean() + doubt > _TOLERANCE)

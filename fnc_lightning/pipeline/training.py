@@ -108,7 +108,7 @@ def train_recipe(recipe: Recipe, surrogate: str, out: Path, overwrite: bool = Fa
         results = [recipe.fit(stage) for stage in _stages(recipe, surrogate)]
         contenders.insert(0, load_surrogate(results[-1]))
     scores = held_out_scores(contenders, runs.select(data.held_out), _TRIALS.get(recipe.preset, 64))
-    if "coupling" in scores and recipe.preset != "paper" and loses_to_kriging(scores):
+    if "coupling" in scores and recipe.preset != "paper" and loses_to_kriging(scores, len(data.held_out)):
         fallback = "The coupling did not beat kriging on held-out runs"
     if fallback:
         warnings.warn(f"{runs.source}: {fallback}, so the model is kriging.", TrustWarning, stacklevel=3)

@@ -6,6 +6,7 @@ import xarray as xr
 from toys import TINY, waves
 
 import fnc_lightning as fnc
+from fnc_lightning.pipeline.checkup import loses_to_kriging
 from fnc_lightning.pipeline.configs import merge
 
 SETTINGS = merge(TINY, {"ebm": {"model": {"init_args": {"most_components": 8}}}})
@@ -85,3 +86,12 @@ def test_with_few_runs_of_a_gaussian_field_the_model_is_kriging(tmp_path):
         model = fnc.train(waves(40), solution="u", out=tmp_path / "model", preset="quick", settings=SETTINGS)
     scores = model.evaluate(waves(60, seed=1), 0.1, sensors=8)["variables"]["u"]
     assert model.kind == "gaussian" and scores["unexplained_variance"] < 0.3 and 0.84 < scores["coverage"] < 0.96
+
+
+@pytest.mark.parametrize(
+    ("ratio", "held_out", "loses"), [(0.96, 20, True), (0.85, 20, False), (1.02, 500, False), (1.05, 500, True)]
+)
+def test_the_fewer_the_runs_the_more_clearly_the_coupling_must_win(ratio, held_out, loses):
+    errors = {"coupling": 0.2 * ratio, "gaussian": 0.2}
+    scores = {kind: {"solution": {"unexplained_variance": error}} for kind, error in errors.items()}
+    assert loses_to_kriging(scores, held_out) == loses
