@@ -9,15 +9,15 @@ from fnc_lightning.data.runs.read import read_runs
 from fnc_lightning.networks.energies import Energy
 from fnc_lightning.surrogates.surrogate import GaussianSurrogate, Surrogate
 
-# Enough training for a toy to be learned, in a few seconds.
+# Enough training for a toy to be learned, in a few seconds. Only epochs and sizes differ from what is shipped.
 TINY = {
     "inr": {
-        "trainer": {"max_epochs": 2, "callbacks": None},
+        "trainer": {"max_epochs": 2},
         "model": {"init_args": {"latent_size": 4, "bandwidth": 1.0, "width": 32, "depth": 2, "inner_steps": 2}},
         "data": {"init_args": {"batch_size": 16}},
     },
     "ebm": {
-        "trainer": {"max_epochs": 1, "callbacks": None},
+        "trainer": {"max_epochs": 1},
         "model": {"init_args": {"shear_steps": 300, "most_components": 32}},
         "data": {"init_args": {"steps_per_epoch": 20}},
     },

@@ -1,5 +1,6 @@
 """LightningCLI, with checkpoints that resume by themselves. Every training goes through it."""
 
+import copy
 import logging
 import os
 import re
@@ -79,7 +80,7 @@ class Stage(LightningCLI):
             seed_everything_default=0,
             auto_configure_optimizers=False,
             parser_kwargs={"prog": "fnc", "exit_on_error": False},
-            args=args,
+            args=copy.deepcopy(args),  # The parser writes its own objects into nested lists.
             run=run,
         )
 
