@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import solve_banded
 
-from fnc_lightning.data.problem import DRIVING_NOISE, Problem, Simulation
+from fnc_lightning.simulation.problem import DRIVING_NOISE, Problem, Simulation
 from fnc_lightning.tasks.datamodules import SimulatedDataModule
 
 __all__ = [

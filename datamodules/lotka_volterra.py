@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from fnc_lightning.data.problem import DRIVING_NOISE, Problem, Simulation
+from fnc_lightning.simulation.problem import DRIVING_NOISE, Problem, Simulation
 from fnc_lightning.tasks.datamodules import SimulatedDataModule
 
 __all__ = ["LotkaVolterra", "LotkaVolterraDataModule", "draw_brownian_increments", "solve_populations"]

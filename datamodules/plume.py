@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import k0e
 
-from fnc_lightning.data.problem import DRIVING_NOISE, Problem, Simulation
+from fnc_lightning.simulation.problem import DRIVING_NOISE, Problem, Simulation
 from fnc_lightning.tasks.datamodules import SimulatedDataModule
 
 __all__ = ["Plume", "PlumeDataModule", "concentration", "wind_from_noise"]

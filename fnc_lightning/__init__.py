@@ -19,23 +19,7 @@ if TYPE_CHECKING:
     from fnc_lightning.report.layouts import plot_expected_error, plot_layout
     from fnc_lightning.report.posteriors import plot_posterior
     from fnc_lightning.report.scores import plot_calibration
-
-__all__ = [
-    "Campaign",
-    "InputError",
-    "Layout",
-    "Model",
-    "Posterior",
-    "TrustWarning",
-    "load",
-    "plot_calibration",
-    "plot_expected_error",
-    "plot_layout",
-    "plot_posterior",
-    "simulate",
-    "train",
-    "write_report",
-]
+    from fnc_lightning.simulation.simulate import simulate_external
 
 _HOMES = {
     "Campaign": "design.campaign",
@@ -48,9 +32,11 @@ _HOMES = {
     "plot_layout": "report.layouts",
     "plot_posterior": "report.posteriors",
     "simulate": "pipeline.simulation",
+    "simulate_external": "simulation.simulate",
     "train": "pipeline.training",
     "write_report": "pipeline.reporting",
 }
+__all__ = ["InputError", "TrustWarning", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

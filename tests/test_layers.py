@@ -1,16 +1,43 @@
-import re
+import ast
 from pathlib import Path
+
+import pytest
 
 import fnc_lightning
 
-LAYERS = ["cli", "pipeline", "report", "tasks", "design", "inference", "surrogates", "networks", "data"]
+ROOT = Path(fnc_lightning.__file__).parent
+LAYERS = "cli pipeline tasks report evaluation design inference surrogates networks simulation io sensors core".split()  # noqa: SIM905
+OLD_PATHS = "data"
 
 
-def test_each_folder_imports_only_from_those_below_it():
-    root = Path(fnc_lightning.__file__).parent
-    for level, layer in enumerate(LAYERS):
-        sources = list((root / layer).rglob("*.py"))
-        assert sources
-        for path in sources:
-            imported = set(re.findall(r"(?:from|import) (?:fnc_lightning\.)?(\w+)", path.read_text()))
-            assert not imported & {*LAYERS[:level], "datamodules"}, path
+def nodes(layer):
+    sources = list((ROOT / layer).rglob("*.py"))
+    assert sources
+    return [node for path in sources for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
+
+
+def imports(layer):
+    for node in nodes(layer):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            yield from (f"{getattr(node, 'module', '')}.{alias.name}".strip(".") for alias in node.names)
+
+
+def test_every_folder_has_its_place():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == {*LAYERS, OLD_PATHS}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_folder_imports_only_from_those_below_it(layer):
+    above = [f"fnc_lightning.{each}" for each in (*LAYERS[: LAYERS.index(layer)], OLD_PATHS)] + ["datamodules"]
+    lightning = ["pytorch_lightning", "torchmetrics"] if layer != "tasks" else []
+    assert not [name for name in imports(layer) if name.startswith((*above, *lightning))]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_folder_uses_no_private_member_of_another(layer):
+    attributes = [node for node in nodes(layer) if isinstance(node, ast.Attribute)]
+    own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+    own |= {node.name for node in nodes(layer) if isinstance(node, ast.FunctionDef)}
+    libraries = {"_get", "_fields", "_replace", "_exit"}  # Of LightningCLI, named tuples and os.
+    used = {node.attr for node in attributes} - own - libraries | {name.split(".")[-1] for name in imports(layer)}
+    assert not [name for name in used if name.startswith("_") and not name.endswith("__")]

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 import xarray as xr
 
-from fnc_lightning.data.readings import Readings
-from fnc_lightning.data.runs.read import read_runs
+from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.networks.energies import Energy
+from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.surrogates.surrogate import GaussianSurrogate, Surrogate
 
 # Enough training for a toy to be learned, in a few seconds. Only epochs and sizes differ from what is shipped.

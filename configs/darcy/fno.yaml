@@ -1,19 +1,3 @@
-# The Fourier neural operator baseline; the result is a model.
-trainer:
-  default_root_dir: lightning_logs/darcy/fno
-  max_epochs: 10
-  gradient_clip_val: 1.0
-model:
-  class_path: fnc_lightning.tasks.operator.OperatorModule
-  init_args:
-    latent_size: 24
-    width: 12
-    modes: 4
-    depth: 3
-    learning_rate: 0.01
-data:
-  class_path: datamodules.darcy.DarcyDataModule
-  init_args:
-    count: 10000
-    batch_size: 16
-    steps_per_epoch: 330
+base: [configs/stages/fno.yaml, data.yaml]
+model: {init_args: {latent_size: 24, width: 12}}
+data: {init_args: {steps_per_epoch: 330}}

@@ -1,20 +1,3 @@
-# The Fourier neural operator that is told each run's driving noise; the result is a model.
-trainer:
-  default_root_dir: lightning_logs/lotka_volterra/fno_oracle
-  max_epochs: 10
-  gradient_clip_val: 1.0
-model:
-  class_path: fnc_lightning.tasks.operator.OperatorModule
-  init_args:
-    oracle: true
-    latent_size: 10
-    width: 16
-    modes: 8
-    depth: 3
-    learning_rate: 0.01
-data:
-  class_path: datamodules.lotka_volterra.LotkaVolterraDataModule
-  init_args:
-    count: 100000
-    batch_size: 32
-    steps_per_epoch: 330
+base: [configs/stages/fno.yaml, data.yaml]
+model: {init_args: {oracle: true, latent_size: 10, modes: 8}}
+data: {init_args: {batch_size: 32, steps_per_epoch: 330}}

@@ -1,17 +1,1 @@
-# The energy over the joint code. Fit the INRs first; the result is a model.
-trainer:
-  default_root_dir: lightning_logs/plume/ebm
-  max_epochs: 10
-  callbacks:
-    - class_path: fnc_lightning.tasks.callbacks.PriorSamples
-    - class_path: fnc_lightning.tasks.callbacks.PlacementProbe
-model:
-  class_path: fnc_lightning.tasks.ebm.EBMModule
-  init_args:
-    energy: mixture
-    objective: energy_discrepancy
-data:
-  class_path: datamodules.plume.PlumeDataModule
-  init_args:
-    count: 10000
-    batch_size: 256
+base: [configs/stages/ebm.yaml, data.yaml]

@@ -1,15 +1,2 @@
-# The implicit neural representation of what sensors read.
-trainer:
-  default_root_dir: lightning_logs/plume/inr_solution
-  max_epochs: 25
-  gradient_clip_val: 1.0
-  callbacks:
-    - class_path: fnc_lightning.tasks.callbacks.Reconstructions
-model:
-  class_path: fnc_lightning.tasks.inr.INRModule
-  init_args:
-    field: solution
-data:
-  class_path: datamodules.plume.PlumeDataModule
-  init_args:
-    count: 10000
+base: [configs/stages/inr.yaml, data.yaml]
+trainer: {max_epochs: 25}

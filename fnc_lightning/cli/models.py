@@ -65,7 +65,7 @@ def _train(options: Namespace) -> None:
 
 def _sample(options: Namespace) -> None:
     """Draw runs from a model: all variables, or the solutions for a given parameter."""
-    from fnc_lightning.data.formats.atomic import write_netcdf
+    from fnc_lightning.io.atomic import write_netcdf
     from fnc_lightning.pipeline.model import load
 
     model, settings = load(options.model), {"count": options.count, "at": options.at, "seed": options.seed}
@@ -77,7 +77,7 @@ def _sample(options: Namespace) -> None:
 
 def _density(options: Namespace) -> None:
     """Give the model's unnormalised log density of each run."""
-    from fnc_lightning.data.formats.atomic import write_text
+    from fnc_lightning.io.atomic import write_text
     from fnc_lightning.pipeline.model import load
 
     densities = load(options.model).log_density(options.runs)

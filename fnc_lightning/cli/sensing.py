@@ -57,7 +57,7 @@ def _place(options: Namespace) -> None:
     model = load(options.model)
     layout = model.place(options.sensors, noise, **settings, **design_options(options))
     layout.to_csv(options.out)
-    columns = layout._space.coordinate_texts(layout.positions).values()
+    columns = layout.space.coordinate_texts(layout.positions).values()
     rows = zip(range(1, len(layout) + 1), *columns, layout.expected_error[1:])
     title = f"Share of the {layout.goal}'s variance left unexplained: {layout.expected_error[0]:.2g} now, and then:"
     print_table(title, ("sensor", *model.coordinates, "expected error"), rows)
@@ -67,7 +67,7 @@ def _place(options: Namespace) -> None:
 def _infer(options: Namespace) -> None:
     """Say what readings imply about every variable."""
     noise = noise_of(options)
-    from fnc_lightning.data.formats.atomic import write_netcdf
+    from fnc_lightning.io.atomic import write_netcdf
     from fnc_lightning.pipeline.model import load
 
     settings = {name: getattr(options, name) for name in ("at", "samples", "sampler", "chains", "step_size", "seed")}
@@ -81,7 +81,7 @@ def _infer(options: Namespace) -> None:
 def _evaluate(options: Namespace) -> None:
     """Score a layout or a design on runs whose truth is known."""
     noise = noise_of(options)
-    from fnc_lightning.data.formats.atomic import write_json
+    from fnc_lightning.io.atomic import write_json
     from fnc_lightning.pipeline.model import load
 
     settings = {name: getattr(options, name) for name in ("layout", "sensors", "design", "round_size", "cases")}

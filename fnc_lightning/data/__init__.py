@@ -1,1 +1,1 @@
-"""Runs, domains, readings and their files."""
+"""Import paths of release 1.0, which keep working."""

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fnc_lightning.data.ensemble import SOLUTION
-from fnc_lightning.data.regions import Region
+from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.core.region import Region
 from fnc_lightning.errors import InputError
 from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.linearise import approximate_posterior, spread_points
@@ -16,8 +16,8 @@ __all__ = ["GOALS", "Belief", "Moments", "Target"]
 
 GOALS = ("parameter", "solution", "joint")
 
-_IGNORED_WEIGHT = 0.01
-_DECODED_POINTS = 400_000
+_IGNORED_WEIGHT = 0.01  # The lightest components cost as much time as the others, and change no layout.
+_DECODED_POINTS = 400_000  # About half a second of decoding.
 _LEAST_NODES, _MOST_VALUES, _DIRECTIONS = 256, 2048, 96
 
 

@@ -5,38 +5,40 @@ import math
 import torch
 from torch import Tensor
 
+from fnc_lightning.sensors.observation import Observation
+
 __all__ = ["adaptive_contrastive_bound", "nested_monte_carlo", "prior_contrastive_bound"]
 
 
-def prior_contrastive_bound(readings: Tensor, predictions: Tensor, noise: Tensor) -> Tensor:
-    """The PCE bound, in nats. It is a lower bound, and cannot exceed log(L + 1).
+def prior_contrastive_bound(readings: Tensor, predictions: Tensor, sensors: Observation) -> Tensor:
+    r"""The PCE bound, in nats. It is a lower bound, and cannot exceed log(L + 1).
+
+    .. math:: E \log \frac{p(y | z_0)}{\sum_{l=0}^L p(y | z_l) / (L + 1)}
 
     Args:
         readings: Simulated readings, ``(N, sensors)``.
         predictions: Noise-free values of prior draws, ``(N, L + 1, sensors)``; index 0 produced the reading.
-        noise: Standard deviation of each sensor, ``(sensors,)``.
+        sensors: Their noise.
     """
-    return adaptive_contrastive_bound(readings, predictions, noise, predictions.new_zeros(()))
+    return adaptive_contrastive_bound(readings, predictions, sensors, predictions.new_zeros(()))
 
 
-def adaptive_contrastive_bound(readings: Tensor, predictions: Tensor, noise: Tensor, log_ratios: Tensor) -> Tensor:
+def adaptive_contrastive_bound(
+    readings: Tensor, predictions: Tensor, sensors: Observation, log_ratios: Tensor
+) -> Tensor:
     """The ACE bound: like PCE, but draws 1 to L come from an inference network q(z | y).
 
     Args:
         log_ratios: log p(z) - log q(z | y) of every draw, ``(N, L + 1)``.
     """
-    log_likelihoods = _log_likelihoods(readings, predictions, noise)
+    log_likelihoods = sensors.log_likelihood(readings[:, None], predictions)
     return (log_likelihoods[:, 0] - _log_mean_exp(log_likelihoods + log_ratios)).mean()
 
 
-def nested_monte_carlo(readings: Tensor, predictions: Tensor, noise: Tensor) -> Tensor:
+def nested_monte_carlo(readings: Tensor, predictions: Tensor, sensors: Observation) -> Tensor:
     """Like PCE without draw 0 among the contrasts, which makes it an upper bound in expectation."""
-    log_likelihoods = _log_likelihoods(readings, predictions, noise)
+    log_likelihoods = sensors.log_likelihood(readings[:, None], predictions)
     return (log_likelihoods[:, 0] - _log_mean_exp(log_likelihoods[:, 1:])).mean()
-
-
-def _log_likelihoods(readings: Tensor, predictions: Tensor, noise: Tensor) -> Tensor:
-    return -((readings[:, None] - predictions) / noise).square().sum(-1) / 2
 
 
 def _log_mean_exp(values: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Adaptive design: ask where to read next, tell what was read."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from fnc_lightning.data.ensemble import SOLUTION
-from fnc_lightning.data.noise import Noise
-from fnc_lightning.data.readings import Readings, Sites
-from fnc_lightning.data.regions import Region
+from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.core.region import Region
 from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.contrastive import Contrastive
-from fnc_lightning.design.planner import Planner, checked_count
+from fnc_lightning.design.planner import Planner
+from fnc_lightning.design.rounds import Rounds
 from fnc_lightning.errors import InputError, warn_all
 from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.sensors.noise import Noise
+from fnc_lightning.sensors.readings import Readings, Sites
 from fnc_lightning.surrogates.storage import (
     MANIFEST,
     best_device,
@@ -30,17 +31,19 @@ from fnc_lightning.surrogates.storage import (
 __all__ = ["Campaign"]
 
 _MODEL = "campaign_model"
+_PLANS = ("plan", "asked", "later")
 
 
 class Campaign:
     """Sensors placed a few at a time, each in the light of the readings so far. `Model.campaign` starts one."""
 
-    def __init__(self, planner: Planner, sensors: int | None = None) -> None:
-        self._planner, self._sensors = planner, sensors
+    def __init__(self, rounds: Rounds) -> None:
+        self._rounds = rounds
         self._posterior: Posterior | None = None
-        self._asked = Sites.empty(planner.surrogate.spaces[SOLUTION])
-        self._plan = self._asked  # For all the sensors still to come.
-        self._later = self._asked  # For those after the ones asked for: the plan, once they are read.
+
+    @property
+    def _planner(self) -> Planner:
+        return self._rounds.planner
 
     @property
     def positions(self) -> np.ndarray:
@@ -71,10 +74,9 @@ class Campaign:
 
     def ask(self, sensors: int = 1) -> np.ndarray:
         """Where to read next, ``(sensors, dims)``. Nothing is spent until readings are told."""
-        to_come = max(0, (self._sensors or 0) - checked_count(sensors))
-        self._asked, self._later = self._planner.next_round(sensors, to_come, self._plan)
+        asked = self._rounds.ask(sensors)
         warn_all(self._planner.warnings)
-        return self._asked.positions.copy()
+        return asked.positions.copy()
 
     def tell(self, positions: ArrayLike, values: ArrayLike, noise: Noise | None = None) -> None:
         """Add readings, from anywhere in the domain. A failed sensor's values are NaN.
@@ -88,21 +90,16 @@ class Campaign:
         space, constraints = planner.surrogate.spaces[SOLUTION], planner.constraints
         sites = Sites.from_arrays(space, positions, 1.0)
         sites.noise[:] = planner.noise
-        for known in (constraints.candidates, self._asked, constraints.existing):
+        for known in (constraints.candidates, self._rounds.asked, constraints.existing):
             if known:
                 matches = space.domain.coincide(sites.positions, known.positions)
                 own, theirs = matches.any(1), matches.argmax(1)[matches.any(1)]
                 sites.noise[own], sites.cost[own] = known.noise[theirs], known.cost[theirs]
         before = np.concatenate([self.positions, (constraints.existing or Sites.empty(space)).positions])
         new = ~space.domain.coincide(sites.positions, before).any(1)
-        sites.cost[~new] = 0  # Installed, or read again: not bought again.
         readings = Readings.from_arrays(space, positions, values, sites.noise if noise is None else noise)
-        self._planner = replace(
-            planner, readings=planner.readings.join(readings), constraints=constraints.after_buying(sites)
-        )
-        self._posterior, self._plan = None, self._later
-        if self._sensors:
-            self._sensors = max(0, self._sensors - int(new.sum()))
+        self._rounds.tell(readings, sites.select(new))  # What is installed, or read again, is not bought again.
+        self._posterior = None
 
     def save(self, folder: str | Path) -> None:
         """Write everything, the model included, to a folder. An earlier save of a campaign is replaced."""
@@ -119,13 +116,8 @@ class Campaign:
             key: region.to_state() for key in ("exclude", "region") if (region := getattr(constraints, key)) is not None
         }
         extras = {}
-        for key, sites in {
-            "candidates": constraints.candidates,
-            "existing": constraints.existing,
-            "asked": self._asked,
-            "plan": self._plan,
-            "later": self._later,
-        }.items():
+        lists = {key: getattr(constraints, key) for key in ("candidates", "existing")}
+        for key, sites in (lists | {key: getattr(self._rounds, key) for key in _PLANS}).items():
             if sites is not None:
                 arrays |= {f"{key}.{part}": getattr(sites, part) for part in ("positions", "noise", "cost")}
                 extras[key] = {name: column.tolist() for name, column in sites.extra.items()}
@@ -133,7 +125,7 @@ class Campaign:
             "kind": "campaign",
             "goal": planner.goal,
             "seed": planner.seed,
-            "sensors": self._sensors,
+            "sensors": self._rounds.to_come,
             "contrastive": planner.contrastive and asdict(planner.contrastive),
             "labels": readings.labels,
             "constraints": settings,
@@ -159,8 +151,7 @@ class Campaign:
             )  # type: ignore[call-arg]
             for key, extra in manifest["sites"].items()
         }
-        asked = sites.pop("asked")
-        plan, later = (sites.pop(key, asked.select([])) for key in ("plan", "later"))
+        plans = [sites.pop(key, None) for key in _PLANS]
         regions = {key: Region.from_state(state) for key, state in manifest["regions"].items()}
         planner = Planner(
             load_surrogate(Path(folder) / _MODEL).to(best_device()),
@@ -171,6 +162,4 @@ class Campaign:
             manifest["contrastive"] and Contrastive(**manifest["contrastive"]),
             seed=manifest["seed"],
         )
-        campaign = cls(planner, manifest.get("sensors"))
-        campaign._asked, campaign._plan, campaign._later = asked, plan, later
-        return campaign
+        return cls(Rounds(planner, manifest.get("sensors") or 0, *plans))

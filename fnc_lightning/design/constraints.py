@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 
-from fnc_lightning.data.domain import Domain
-from fnc_lightning.data.readings import Sites
-from fnc_lightning.data.regions import Region
+from fnc_lightning.core.domain import Domain
+from fnc_lightning.core.region import Region
 from fnc_lightning.errors import InputError
+from fnc_lightning.sensors.readings import Sites
 
 __all__ = ["AllowedArea", "Constraints"]
 
@@ -108,7 +107,7 @@ class AllowedArea:
         places = self.places()
         order = np.random.default_rng(seed).permutation(len(places))
         if design == "qmc":
-            _, nearest = KDTree(self.domain.to_unit(places.positions)).query(self.domain.to_unit(positions))
+            nearest = self.domain.neighbours(places.positions, positions)[1][:, 0]
             order = np.array(list(dict.fromkeys([*nearest, *order])))
         return places.select(order)
 

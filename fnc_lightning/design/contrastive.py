@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from fnc_lightning.data.ensemble import SOLUTION
-from fnc_lightning.data.readings import Sites
+from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.design.bounds import adaptive_contrastive_bound, nested_monte_carlo, prior_contrastive_bound
-from fnc_lightning.inference.likelihood import LEAST_NOISE, Likelihood
+from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.posterior import Sampler
 from fnc_lightning.networks.energies import perceptron
+from fnc_lightning.sensors.observation import Observation
+from fnc_lightning.sensors.readings import Sites
 
 __all__ = ["Contrastive", "ContrastiveLoss"]
 
@@ -55,9 +55,9 @@ class ContrastiveLoss:
         self.generator = torch.Generator(self.surrogate.device).manual_seed(seed)
         scaling = self.surrogate.scalings[SOLUTION]
         self._fixed = scaling.points(fixed.positions)
-        noise = torch.as_tensor(np.array(fixed.join(moving).noise), device=self.surrogate.device) / scaling.scale
-        self._noise = noise.flatten().float().clamp(min=LEAST_NOISE)
-        self._read = self._noise.isfinite()
+        noise = scaling.observation(fixed.join(moving).noise).noise.flatten().float()
+        self._read = noise.isfinite()
+        self._sensors = Observation(noise[self._read])
         self._latents = sampler(likelihood, self.generator).latents
         self._centre = self._latents.mean(0)
         self._spread = self._latents.var(0).sqrt() if self._latents.numel() else self._latents[0]
@@ -65,9 +65,7 @@ class ContrastiveLoss:
         if settings.bound == "ace" and self.surrogate.latent_size:
             with torch.random.fork_rng(devices=[]):
                 torch.manual_seed(seed)
-                self.network = perceptron(int(self._read.sum()), 2 * self.surrogate.latent_size, 64).to(
-                    self._noise.device
-                )
+                self.network = perceptron(int(self._read.sum()), 2 * self.surrogate.latent_size, 64).to(noise.device)
 
     def parameters(self) -> list[Tensor]:
         return [] if self.network is None else list(self.network.parameters())
@@ -75,7 +73,7 @@ class ContrastiveLoss:
     def __call__(self, points: Tensor) -> Tensor:
         outer, contrasts = self.settings.outer, self.settings.contrasts
         probe = self.surrogate.probe(SOLUTION, torch.cat([self._fixed, points]))
-        noise = (self._noise[self._read].square() + probe.nugget[self._read]).sqrt()
+        sensors = self._sensors.widened(probe.nugget[self._read])
 
         def predict(latents: Tensor) -> Tensor:
             factors = self.likelihood.remaining(self._normal(len(latents), self.surrogate.factors))
@@ -86,11 +84,11 @@ class ContrastiveLoss:
         )
         drawn = self._latents[order[: outer + contrasts] % len(self._latents)]
         truth = predict(drawn[:outer])
-        readings = truth + noise * self._normal(*truth.shape)
+        readings = sensors.simulate(truth, self._normal(*truth.shape))
         if self.network is None:
             predictions = torch.cat([truth[:, None], predict(drawn[outer:]).expand(outer, -1, -1)], 1)
             bound = nested_monte_carlo if self.settings.bound == "nmc" else prior_contrastive_bound
-            return -bound(readings, predictions, noise)
+            return -bound(readings, predictions, sensors)
 
         shift, log_scale = self.network(readings)[:, None].chunk(2, -1)
         mean, scale = self._centre + self._spread * shift, self._spread * log_scale.exp()
@@ -100,7 +98,7 @@ class ContrastiveLoss:
         log_prior = self.likelihood.log_prob(latents.flatten(0, 1)) - self.surrogate.prior(latents.flatten(0, 1))
         log_ratios = log_prior.view(outer, -1) - torch.distributions.Normal(mean, scale).log_prob(latents).sum(-1)
         predictions = torch.cat([truth[:, None], predict(proposed.flatten(0, 1)).view(outer, contrasts, -1)], 1)
-        return -adaptive_contrastive_bound(readings, predictions, noise, log_ratios)
+        return -adaptive_contrastive_bound(readings, predictions, sensors, log_ratios)
 
     def _normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self.generator, device=self.surrogate.device)

@@ -2,15 +2,27 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
-from fnc_lightning.data.readings import Sites
 from fnc_lightning.design.constraints import AllowedArea
+from fnc_lightning.sensors.readings import Sites
 
 __all__ = ["descend"]
+
+# Short memories, since there are only a few dozen steps.
+_ADAM: dict[str, Any] = {
+    "beta1": 0.7,
+    "beta2": 0.9,
+    "eps": 1e-12,
+    "weight_decay": 0,
+    "amsgrad": False,
+    "maximize": False,
+}
 
 
 def descend(
@@ -36,18 +48,16 @@ def descend(
     domain, positions = area.domain, start.positions.copy()
     movable = [torch.zeros(positions.shape, device=device, requires_grad=True), *parameters]
     rates = [stride] + [3e-3] * (len(movable) - 1)
-    # Adam by hand: building one of PyTorch's optimisers imports its compiler, which takes seconds.
-    means, squares = [torch.zeros_like(each) for each in movable], [torch.zeros_like(each) for each in movable]
+    # The functional form: building one of PyTorch's optimisers imports its compiler, which takes seconds.
+    states = [(torch.zeros_like(each), torch.zeros_like(each), torch.zeros((), device="cpu")) for each in movable]
     points = movable[0]
-    for step in range(1, steps + 1):
+    for step in range(steps):
         points.data = torch.as_tensor(domain.to_unit(positions), dtype=points.dtype, device=device)
         with torch.enable_grad():
             gradients = torch.autograd.grad(loss(points), movable)
-        for each, gradient, mean, square, rate in zip(movable, gradients, means, squares, rates):
-            mean.lerp_(gradient.nan_to_num(0, 0, 0), 0.3)
-            square.lerp_(gradient.nan_to_num(0, 0, 0).square(), 0.1)
-            direction = mean / (1 - 0.7**step) / ((square / (1 - 0.9**step)).sqrt() + 1e-12)
-            each.data -= rate * (1 - (step - 1) / steps) * direction
+        for each, gradient, (mean, square, count), rate in zip(movable, gradients, states, rates):
+            tensors = [each.data], [gradient.nan_to_num(0, 0, 0)], [mean], [square]
+            adam(*tensors, [], [count], foreach=False, lr=rate * (1 - step / steps), **_ADAM)
         wanted = np.clip(domain.wrap(domain.from_unit(points.detach().cpu().numpy())), domain.lower, domain.upper)
         for sensor in np.flatnonzero(area.permits(wanted)):
             if area.apart(wanted[[sensor]], np.delete(positions, sensor, 0))[0]:

@@ -1,7 +1,17 @@
-"""The error and the information to expect from sensors that have not been read yet.
+r"""The error and the information to expect from sensors that have not been read yet.
 
-Within a component of the belief everything is Gaussian, and exact. Which component the readings will point to is
-averaged over simulated readings, the scenarios. Nothing here is bounded by a number of contrastive samples.
+The belief is a mixture of Gaussians over the target :math:`t` and the readings :math:`y`. In component :math:`k`, with
+:math:`\mathrm{Cov}_k(y) = L_k L_k^T`, the innovations :math:`e_k = L_k^{-1} (y - E_k y)` and
+:math:`G_k = L_k^{-1} \mathrm{Cov}_k(y, t)` give, as in a Gaussian sum filter (Alspach and Sorenson, 1972),
+
+.. math::
+    m_k = E_k t + G_k^T e_k, \quad v_k = \mathrm{tr}\,\mathrm{Cov}_k(t) - |G_k|^2, \quad
+    r_k \propto \pi_k \exp(-|e_k|^2 / 2) / \det L_k
+
+for the posterior mean, the variance that is left, and the responsibilities. By the law of total variance the expected
+error is :math:`\sum_k \pi_k v_k + E_y \sum_k r_k |m_k - \sum_j r_j m_j|^2`, and the expected information gain is
+:math:`E \log p(y | \text{values}) / p(y)`. Expectations over :math:`y` are means over simulated readings, the
+scenarios, so nothing is bounded by a number of contrastive samples. One more sensor adds rows to each :math:`L_k`.
 """
 
 from collections.abc import Iterator
@@ -12,18 +22,18 @@ import torch
 from torch import Tensor
 
 from fnc_lightning.design.belief import Belief, Moments, Target
-from fnc_lightning.inference.likelihood import LEAST_NOISE
+from fnc_lightning.sensors.observation import Observation
 
-__all__ = ["Forecast", "Options"]
+__all__ = ["Forecast", "Measurements"]
 
-_SCENARIOS = 1024
+_SCENARIOS = 1024  # Time grows with them; with fewer, the search fits their noise.
 _BETWEEN_DIRECTIONS = 8  # Of the target, along which components' means are compared.
-_MOST_CHANNELS = 8
-_NUMBERS_AT_ONCE = 500_000
+_MOST_CHANNELS = 8  # Of a sensor; a step costs their square.
+_NUMBERS_AT_ONCE = 500_000  # Keeps a step in the processor's cache.
 
 
 @dataclass(frozen=True)
-class Options:
+class Measurements:
     """Alternative sensors, or sets of them, with values in units of their noise. All in float64.
 
     Attributes:
@@ -39,13 +49,13 @@ class Options:
     cross: Tensor
 
     @classmethod
-    def of(cls, moments: Moments, noise: Tensor, target: Target) -> "Options":
-        """One option for each sensor, from the scaled ``noise`` ``(sensors, channels)``; infinite if not read."""
-        precision = (noise.clamp(min=LEAST_NOISE).square() + moments.nugget.view(noise.shape)).rsqrt().double()
-        mean = moments.mean.unflatten(1, noise.shape) * precision
-        scatter = moments.scatter.unflatten(1, noise.shape) * precision[..., None]
-        basis = moments.basis[None].unflatten(1, noise.shape) * precision[..., None]
-        if noise.shape[1] > _MOST_CHANNELS:
+    def of(cls, moments: Moments, observation: Observation, target: Target) -> "Measurements":
+        """One option for each sensor, from the moments of the values that they read."""
+        precision = 1 / observation.widened(moments.nugget).noise
+        mean = moments.mean.unflatten(1, precision.shape) * precision
+        scatter = moments.scatter.unflatten(1, precision.shape) * precision[..., None]
+        basis = moments.basis[None].unflatten(1, precision.shape) * precision[..., None]
+        if precision.shape[1] > _MOST_CHANNELS:
             # A long series says most of what it has to say in a few combinations of its entries.
             with torch.no_grad():
                 signal = torch.cat([(mean - mean.mean(0))[..., None], scatter], -1).permute(1, 2, 0, 3).flatten(2)
@@ -58,17 +68,17 @@ class Options:
     def __len__(self) -> int:
         return self.mean.shape[1]
 
-    def __getitem__(self, indices: Tensor | list[int] | slice) -> "Options":
+    def __getitem__(self, indices: Tensor | list[int] | slice) -> "Measurements":
         if isinstance(indices, list):
             indices = torch.tensor(indices, dtype=torch.long, device=self.mean.device)
-        return Options(*(part[:, indices] for part in self._parts))
+        return Measurements(*(part[:, indices] for part in self._parts))
 
-    def join(self, other: "Options") -> "Options":
-        return Options(*(torch.cat(pair, 1) for pair in zip(self._parts, other._parts)))
+    def join(self, other: "Measurements") -> "Measurements":
+        return Measurements(*(torch.cat(pair, 1) for pair in zip(self._parts, other._parts)))
 
-    def together(self) -> "Options":
+    def together(self) -> "Measurements":
         """All of these as one option."""
-        return Options(*(part.flatten(1, 2)[:, None] for part in self._parts))
+        return Measurements(*(part.flatten(1, 2)[:, None] for part in self._parts))
 
     @property
     def _parts(self) -> tuple[Tensor, ...]:
@@ -84,7 +94,7 @@ class Options:
 class _Step:
     """What each option would add: the rows of `Forecast`, with a dimension for the options after the components."""
 
-    links: Tensor
+    loadings: Tensor
     whitening: Tensor
     cross: Tensor
     innovations: Tensor
@@ -147,25 +157,25 @@ class Forecast:
         """The expected information gain about everything, in nats."""
         return -self.log_joint.logsumexp(0).mean()
 
-    def errors(self, options: Options, scenarios: int) -> Tensor:
+    def errors(self, options: Measurements, scenarios: int) -> Tensor:
         """`error` with each of the options added, from the first few scenarios."""
         steps = self._steps(options, scenarios)
         return torch.cat([self._error(step.variance, step.log_joint, step.estimates) for step in steps])
 
-    def informations(self, options: Options, scenarios: int) -> Tensor:
+    def informations(self, options: Measurements, scenarios: int) -> Tensor:
         return torch.cat([-step.log_joint.logsumexp(0).mean(1) for step in self._steps(options, scenarios)])
 
-    def add(self, sensors: Options) -> "Forecast":
+    def add(self, sensors: Measurements) -> "Forecast":
         """With all of these sensors as well."""
         if not len(sensors):
             return self
         option = sensors.together()
         step = self._step(option, len(self.labels))
-        whitening, links = step.whitening[:, 0], step.links[:, 0]
+        whitening, loadings = step.whitening[:, 0], step.loadings[:, 0]
         return replace(
             self,
-            scatter=torch.cat([self.scatter, whitening @ (option.scatter[:, 0] - links @ self.scatter)], 1),
-            basis=torch.cat([self.basis, whitening @ (option.basis[:, 0] - links @ self.basis)], 1),
+            scatter=torch.cat([self.scatter, whitening @ (option.scatter[:, 0] - loadings @ self.scatter)], 1),
+            basis=torch.cat([self.basis, whitening @ (option.basis[:, 0] - loadings @ self.basis)], 1),
             cross=torch.cat([self.cross, step.cross[:, 0]], 1),
             innovations=torch.cat([self.innovations, step.innovations[:, 0]], 1),
             draws=torch.cat([self.draws, step.draws]),
@@ -174,21 +184,21 @@ class Forecast:
             estimates=step.estimates[:, 0],
         )
 
-    def _steps(self, options: Options, scenarios: int) -> Iterator[_Step]:
+    def _steps(self, options: Measurements, scenarios: int) -> Iterator[_Step]:
         scenarios = min(scenarios, len(self.labels))
         size = max(1, _NUMBERS_AT_ONCE // self.estimates[..., :scenarios].numel())
         return (self._step(options[start : start + size], scenarios) for start in range(0, len(options), size))
 
-    def _step(self, options: Options, scenarios: int) -> _Step:
-        links = _times(options.scatter, self.scatter.mT) + _times(options.basis, self.basis.mT)
-        root, whitening = _root_and_inverse(options.covariance - links @ links.mT)
-        cross = _mix(whitening, options.cross - _times(links, self.cross))
+    def _step(self, options: Measurements, scenarios: int) -> _Step:
+        loadings = _times(options.scatter, self.scatter.mT) + _times(options.basis, self.basis.mT)
+        root, whitening = _root_and_inverse(options.covariance - loadings @ loadings.mT)
+        cross = _mix(whitening, options.cross - _times(loadings, self.cross))
         variance = self.variance[:, None] - cross.square().sum((2, 3))
 
         labels, values = self.labels[:scenarios], options.mean.shape[-1]
         normal = np.random.default_rng([self.seed, len(self.draws)]).standard_normal((scenarios, values), np.float32)
         draws = torch.as_tensor(normal.T, device=labels.device)
-        expected = options.mean[..., None].float() + _times(links.float(), self.innovations[..., :scenarios])
+        expected = options.mean[..., None].float() + _times(loadings.float(), self.innovations[..., :scenarios])
         own = labels.expand(1, *expected.shape[1:])
         readings = expected.gather(0, own) + torch.einsum("nouv,vn->oun", root.float()[labels], draws)
         innovations = _mix(whitening.float(), readings - expected)
@@ -197,7 +207,7 @@ class Forecast:
         log_joint = self.log_joint[:, None, :scenarios] - surprise
         gains = cross[..., :_BETWEEN_DIRECTIONS].mT.float()
         estimates = self.estimates[:, None, :, :scenarios] + _mix(gains, innovations)
-        return _Step(links, whitening, cross, innovations, draws, variance, log_joint, estimates)
+        return _Step(loadings, whitening, cross, innovations, draws, variance, log_joint, estimates)
 
     def _error(self, variance: Tensor, log_joint: Tensor, estimates: Tensor) -> Tensor:
         # The floor keeps the exponential away from denormal numbers, which are very slow.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fnc_lightning.data.readings import Sites
-from fnc_lightning.data.sensor_files import write_sites
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.space import Space
+from fnc_lightning.io.sensor_files import write_sites
+from fnc_lightning.sensors.readings import Sites
 
 __all__ = ["Layout"]
 
@@ -23,8 +23,8 @@ class Layout:
         information_gain: What all of them are expected to tell about the goal, in nats.
     """
 
-    _space: Space
-    _sites: Sites
+    space: Space
+    sites: Sites
     goal: str
     expected_error: np.ndarray
     information_gain: float
@@ -32,18 +32,18 @@ class Layout:
     @property
     def positions(self) -> np.ndarray:
         """``(sensors, dims)``, in the data's own units."""
-        return self._sites.positions
+        return self.sites.positions
 
     @property
     def cost(self) -> float:
-        return float(self._sites.cost.sum())
+        return float(self.sites.cost.sum())
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.positions.shape
 
     def __len__(self) -> int:
-        return len(self._sites)
+        return len(self.sites)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         return self.positions[index]
@@ -52,10 +52,10 @@ class Layout:
         return np.array(self.positions, dtype, copy=copy)
 
     def __repr__(self) -> str:
-        names = ", ".join(self._space.domain.names)
+        names = ", ".join(self.space.domain.names)
         return (
             f"Layout of ({names}), expected error {self.expected_error[-1]:.3g} in the {self.goal}:\n{self.positions}"
         )
 
     def to_csv(self, path: str | Path) -> None:
-        write_sites(path, self._sites, self._space)
+        write_sites(path, self.sites, self.space)

@@ -7,16 +7,16 @@ import torch
 from scipy.special import bdtr
 from torch import Tensor
 
-from fnc_lightning.data.ensemble import SOLUTION
-from fnc_lightning.data.readings import Sites
+from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.design.belief import Belief
 from fnc_lightning.design.constraints import Constraints
-from fnc_lightning.design.forecast import Forecast, Options
+from fnc_lightning.design.forecast import Forecast, Measurements
+from fnc_lightning.sensors.readings import Sites
 
 __all__ = ["Objective"]
 
-_SCREENING_SCENARIOS, _FINALISTS = 64, 16
-_FAILURE_SAMPLES = 16
+_SCREENING_SCENARIOS, _FINALISTS = 64, 16  # All options get a rough look, and the best few an exact one.
+_FAILURE_SAMPLES = 16  # Each costs a whole forecast.
 
 
 class Objective:
@@ -34,27 +34,28 @@ class Objective:
         self._installed = self.options(constraints.existing) if constraints.existing else None
         self._by_information = goal == "joint" and constraints.region is None
 
-    def options(self, sites: Sites, points: Tensor | None = None) -> Options:
+    def options(self, sites: Sites, points: Tensor | None = None) -> Measurements:
         """The sites' sensors, at their own positions or moved to ``points`` in the unit box."""
         points = self.scaling.points(sites.positions) if points is None else points
-        noise = torch.as_tensor(np.array(sites.noise), device=points.device) / self.scaling.scale
-        return Options.of(self.belief.moments(SOLUTION, points), noise, self.target)
+        return Measurements.of(
+            self.belief.moments(SOLUTION, points), self.scaling.observation(sites.noise), self.target
+        )
 
-    def forecast(self, layout: Options, fresh: bool = False) -> Forecast:
+    def forecast(self, layout: Measurements, fresh: bool = False) -> Forecast:
         """With no failure. ``fresh`` takes scenarios that no layout was fitted to."""
         return self._start(fresh).add(self._with_installed(layout))
 
-    def loss(self, layout: Options, fresh: bool = False) -> Tensor:
+    def loss(self, layout: Measurements, fresh: bool = False) -> Tensor:
         outcomes = self._outcomes(layout, fresh)
         return torch.stack(
             [chance * (-each.information() if self._by_information else each.error()) for chance, each in outcomes]
         ).sum()
 
-    def error(self, layout: Options) -> float:
+    def error(self, layout: Measurements) -> float:
         """The expected unexplained variance, failures included."""
         return sum(chance * float(forecast.error()) for chance, forecast in self._outcomes(layout, True))
 
-    def best_addition(self, layout: Options, options: Options, costs: Tensor | None = None) -> int:
+    def best_addition(self, layout: Measurements, options: Measurements, costs: Tensor | None = None) -> int:
         """The option that lowers the loss most or, given their costs, most for its cost."""
         outcomes = self._outcomes(layout)
 
@@ -76,13 +77,13 @@ class Objective:
         exact = gains(finalists, scenarios)
         return int(finalists[(exact if costs is None else exact / costs[finalists]).argmax()])
 
-    def information(self, layout: Options) -> float:
+    def information(self, layout: Measurements) -> float:
         """The expected information gain about the goal, in nats, beyond what installed sensors give."""
         return max(
             0.0, self._information(self._with_installed(layout)) - self._information(self._with_installed(layout[:0]))
         )
 
-    def _information(self, sensors: Options) -> float:
+    def _information(self, sensors: Measurements) -> float:
         """I(goal; y) = I(all; y) - I(all; y | goal): the simulator's own randomness is a nuisance."""
         start = self._start(True)
         total = start.add(sensors).information()
@@ -92,16 +93,16 @@ class Objective:
         precision = (moments.nugget + 1e-6 * self.target.variance.mean() / len(moments.nugget)).rsqrt()[:, None]
         scatter, basis = (moments.scatter * precision)[:, None], (moments.basis * precision)[None, None]
         cross = scatter @ moments.scatter.mT[:, None] + basis @ moments.basis.T
-        knowing = start.add(Options((moments.mean * precision[:, 0])[:, None], scatter, basis, cross))
+        knowing = start.add(Measurements((moments.mean * precision[:, 0])[:, None], scatter, basis, cross))
         return float(total - knowing.add(sensors).information() + knowing.information())
 
     def _start(self, fresh: bool) -> Forecast:
         return Forecast.without_sensors(self.belief, self.target, self.seed + 1) if fresh else self._empty
 
-    def _with_installed(self, layout: Options) -> Options:
+    def _with_installed(self, layout: Measurements) -> Measurements:
         return layout if self._installed is None else self._installed.join(layout)
 
-    def _outcomes(self, layout: Options, fresh: bool = False) -> list[tuple[float, Forecast]]:
+    def _outcomes(self, layout: Measurements, fresh: bool = False) -> list[tuple[float, Forecast]]:
         """A forecast for each set of sensors that may be left working, with its chance."""
         sensors, start = self._with_installed(layout), self._start(fresh)
         return [(chance, start.add(sensors[working])) for chance, working in _survivors(len(sensors), self.failure)]

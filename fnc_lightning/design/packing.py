@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fnc_lightning.data.readings import Sites
 from fnc_lightning.design.constraints import AllowedArea
 from fnc_lightning.errors import InputError
+from fnc_lightning.sensors.readings import Sites
 
 __all__ = ["first_fitting", "pack"]
 

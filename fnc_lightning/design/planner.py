@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from fnc_lightning.data.ensemble import SOLUTION
-from fnc_lightning.data.readings import Readings, Sites
+from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.design.belief import GOALS, Belief
 from fnc_lightning.design.constraints import AllowedArea, Constraints
 from fnc_lightning.design.contrastive import Contrastive, ContrastiveLoss
@@ -21,6 +20,7 @@ from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.plausibility import discount_implausible
 from fnc_lightning.inference.posterior import Sampler
 from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.sensors.readings import Readings, Sites
 from fnc_lightning.surrogates.surrogate import Surrogate
 
 __all__ = ["MOST_SENSORS", "Planner", "checked_count", "resolve_goal"]

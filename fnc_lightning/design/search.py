@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 
-from fnc_lightning.data.readings import Sites
 from fnc_lightning.design.constraints import AllowedArea
 from fnc_lightning.design.objective import Objective
 from fnc_lightning.progress import progress
+from fnc_lightning.sensors.readings import Sites
 
 __all__ = ["Search"]
 

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 import xarray as xr
 
-from fnc_lightning.data.ensemble import SOLUTION, Ensemble
-from fnc_lightning.data.noise import as_numbers
-from fnc_lightning.data.readings import Readings
-from fnc_lightning.data.space import Space, Variable
+from fnc_lightning.core.ensemble import SOLUTION, Ensemble
+from fnc_lightning.core.space import Space, Variable
 from fnc_lightning.errors import InputError
 from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.progress import progress
+from fnc_lightning.sensors.noise import as_numbers
+from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.surrogates.surrogate import Surrogate
 
 __all__ = ["log_density", "parameter_readings"]

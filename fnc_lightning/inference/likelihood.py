@@ -7,16 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fnc_lightning.data.readings import Readings
+from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.surrogates.surrogate import Surrogate
 
-__all__ = ["LEAST_NOISE", "Likelihood"]
-
-LEAST_NOISE = 3e-4  # Of a variable's spread: below this, float32 networks cannot tell readings apart.
+__all__ = ["Likelihood"]
 
 
 class Likelihood:
-    """Readings as a standard normal misfit, a differentiable function of the latents.
+    r"""Readings as a standard normal misfit, a differentiable function of the latents.
+
+    With the residual's basis :math:`B` and the noise :math:`D`, :math:`y | z \sim N(f(z), B B^T + D^2)`. The singular
+    values :math:`s` of :math:`D^{-1} B` whiten that: along each one's direction, divide by :math:`\sqrt{1 + s^2}`.
 
     Args:
         surrogate: The model of the runs.
@@ -37,8 +38,7 @@ class Likelihood:
             known.append(torch.as_tensor(np.isfinite(each.values), device=surrogate.device).flatten())
             scaled = scaling.deviations(torch.as_tensor(each.values, device=surrogate.device), probe.points)
             values.append(scaled.flatten().clamp(-1e15, 1e15))
-            noise = (torch.as_tensor(each.noise, device=surrogate.device) / scaling.scale).clamp(LEAST_NOISE, 1e15)
-            noises.append((noise.flatten().square() + probe.nugget).sqrt().float())
+            noises.append(scaling.observation(each.noise).widened(probe.nugget).noise.flatten().clamp(max=1e15).float())
             self.labels += [
                 f"{each.labels[sensor]} ({scaling.space.channel_labels[channel]} = {each.values[sensor, channel]:g})"
                 for sensor, channel in np.argwhere(np.isfinite(each.values))

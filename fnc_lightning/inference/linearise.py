@@ -32,10 +32,14 @@ def spread_points(mixture: GaussianMixture) -> Tensor:
 
 @torch.no_grad()
 def approximate_posterior(likelihood: Likelihood) -> tuple[GaussianMixture, Tensor]:
-    """Iterate statistical linearisation about each component's own posterior.
+    r"""Iterated posterior linearisation (García-Fernández et al., 2015), in each component of the prior.
 
-    What a linear fit misses counts as extra noise. That damps the first steps, and keeps the result from being too
-    narrow. The energy's correction is left out. The result is exact for a linear map.
+    Over a component's current approximation :math:`z = m + R s`, :math:`s \sim N(0, I)`, cubature points regress the
+    whitened misfit on :math:`s`: :math:`r(z) \approx c + A^T s + e`, with :math:`e \sim N(0, \Omega)`. The prior's
+    component is then conditioned on :math:`r = 0` under the noise :math:`I + \Omega`, and weighed by the evidence.
+
+    That what the regression misses counts as noise damps the first steps, and keeps the result from being too narrow.
+    The energy's correction is left out. The result is exact for a linear map.
 
     Returns:
         The mixture, without negligible components, and the prior's component that each of its own came from.
@@ -60,23 +64,30 @@ def approximate_posterior(likelihood: Likelihood) -> tuple[GaussianMixture, Tens
 
 
 def _update(prior: GaussianMixture, current: GaussianMixture, likelihood: Likelihood) -> tuple[Tensor, Tensor, Tensor]:
-    """Condition the prior on the readings, linearised over ``current``; all in that one's standard coordinates."""
+    r"""Condition the prior on the readings, linearised over ``current``; all in that one's standard coordinates.
+
+    With the prior :math:`N(\mu, L L^T)`, minus twice the log posterior is a quadratic form in :math:`(s, 1)`:
+
+    .. math:: |c + A^T s|^2_{(I + \Omega)^{-1}} + |L^{-1} (m + R s - \mu)|^2
+
+    Its matrix is ``gram``, whose leading block is the posterior's precision. Completing the square gives the rest.
+    """
     standard = cubature(prior.size, prior.means.device).double()
     points = spread_points(current)
     misfits = likelihood.misfit(points.flatten(0, 1)).view(*points.shape[:2], -1)
     centre = misfits.mean(1, keepdim=True)
     slope = standard.T @ misfits / len(standard)
-    curvature = (misfits - centre - standard @ slope) / len(standard) ** 0.5
+    nonlinearity = (misfits - centre - standard @ slope) / len(standard) ** 0.5
 
-    # Inner products under the noise I + curvature.T @ curvature, by Woodbury's identity.
+    # Inner products under the noise I + nonlinearity.T @ nonlinearity, by Woodbury's identity.
     rows = torch.cat([slope, centre], 1)
     identity = torch.eye(len(standard), dtype=rows.dtype, device=rows.device)
-    widening = torch.linalg.cholesky_ex(identity + curvature @ curvature.mT).L
-    absorbed = torch.linalg.solve_triangular(widening, curvature @ rows.mT, upper=False)
+    widening = torch.linalg.cholesky_ex(identity + nonlinearity @ nonlinearity.mT).L
+    absorbed = torch.linalg.solve_triangular(widening, nonlinearity @ rows.mT, upper=False)
     gram = rows @ rows.mT - absorbed.mT @ absorbed
     offsets = (current.means - prior.means)[..., None]
-    pull = prior.inverse_roots.double() @ torch.cat([current.roots, offsets], -1).double()
-    gram = gram + pull.mT @ pull
+    prior_term = prior.inverse_roots.double() @ torch.cat([current.roots, offsets], -1).double()
+    gram = gram + prior_term.mT @ prior_term
 
     lower = torch.linalg.cholesky_ex(gram[:, :-1, :-1]).L
     root = torch.linalg.solve_triangular(lower.mT, identity[: prior.size, : prior.size], upper=True)

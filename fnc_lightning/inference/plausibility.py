@@ -70,10 +70,10 @@ def _given_the_others(likelihood: Likelihood) -> tuple[Tensor, Tensor, float]:
     errors = likelihood.errors(points).double()
     standard = ((points - local.means) @ local.inverse_roots[0].T).double()
     slope = standard.T @ errors / len(points)
-    curvature = (errors - errors.mean(0) - standard @ slope) / len(points) ** 0.5
+    nonlinearity = (errors - errors.mean(0) - standard @ slope) / len(points) ** 0.5
     slope = local.inverse_roots[0].T.double() @ slope
     centre = (errors.mean(0) + (prior.means - local.means)[0].double() @ slope) / likelihood.noise
-    factors = torch.cat([prior.roots[0].T.double() @ slope, curvature, likelihood.basis.T]) / likelihood.noise
+    factors = torch.cat([prior.roots[0].T.double() @ slope, nonlinearity, likelihood.basis.T]) / likelihood.noise
 
     directions, strengths, _ = torch.linalg.svd(factors.T, full_matrices=False)
     explained = strengths.square() / (1 + strengths.square())

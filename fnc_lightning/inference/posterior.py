@@ -12,16 +12,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from fnc_lightning.data.ensemble import SOLUTION
-from fnc_lightning.data.readings import Readings, Sites
-from fnc_lightning.data.sensor_files import read_positions
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError
 from fnc_lightning.inference.diagnostics import Diagnostics, Draws
 from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.marginals import Marginals
 from fnc_lightning.inference.plausibility import discount_implausible
 from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.io.sensor_files import read_positions
+from fnc_lightning.sensors.readings import Readings, Sites
 from fnc_lightning.surrogates.surrogate import Probe, Surrogate
 
 __all__ = ["Posterior", "Sampler"]
@@ -43,13 +43,13 @@ class Posterior:
     def __init__(
         self, surrogate: Surrogate, readings: Mapping[str, Readings], sampler: Sampler | None = None, seed: int = 0
     ) -> None:
-        self._surrogate, self._seed = surrogate, seed
-        self._readings = readings.get(SOLUTION, Readings.empty(surrogate.spaces[SOLUTION]))
+        self.surrogate, self._seed = surrogate, seed
+        self.readings = readings.get(SOLUTION, Readings.empty(surrogate.spaces[SOLUTION]))
         with torch.no_grad():
             self._likelihood = Likelihood(surrogate, readings)
         self.warnings = discount_implausible(self._likelihood)
         draws = (sampler or TemperedSampler())(self._likelihood, self._generator())
-        self._latents = draws.latents if surrogate.latent_size else draws.latents[:1]
+        self.latents = draws.latents if surrogate.latent_size else draws.latents[:1]
         self.diagnostics: Diagnostics = draws.diagnostics
         if not self.diagnostics.converged:
             self.warnings.append(
@@ -58,7 +58,7 @@ class Posterior:
             )
 
     def __repr__(self) -> str:
-        return f"Posterior({len(self._readings)} sensors, {self.diagnostics}, {len(self.warnings)} warnings)"
+        return f"Posterior({len(self.readings)} sensors, {self.diagnostics}, {len(self.warnings)} warnings)"
 
     def to_xarray(self, at: ArrayLike | Path | None = None, samples: int = 0) -> xr.Dataset:
         """``VAR_mean``, ``VAR_std``, ``VAR_q05`` and ``VAR_q95`` of every variable.
@@ -93,37 +93,37 @@ class Posterior:
         """Joint draws of every variable along ``sample``, on the training coordinates or at positions ``at``."""
         if not 1 <= count <= _MOST_SAMPLES:
             raise InputError(f"The number of samples is {count}, but must be from 1 to {_MOST_SAMPLES:,}.")
-        generator, device = self._generator(1), self._surrogate.device
-        chosen = torch.randperm(max(count, len(self._latents)), generator=generator, device=device)[:count]
-        chosen %= len(self._latents)
-        factors = torch.randn(count, self._surrogate.factors, generator=generator, device=device)
+        generator, device = self._generator(1), self.surrogate.device
+        chosen = torch.randperm(max(count, len(self.latents)), generator=generator, device=device)[:count]
+        chosen %= len(self.latents)
+        factors = torch.randn(count, self.surrogate.factors, generator=generator, device=device)
         factors = self._factor_means[chosen] + self._likelihood.remaining(factors)
         parts = []
         for field, space in self._spaces(at).items():
-            pieces = [probe.draw(self._latents[chosen], factors, generator) for probe in self._probes(field, space)]
+            pieces = [probe.draw(self.latents[chosen], factors, generator) for probe in self._probes(field, space)]
             parts.append(space.to_xarray(self._in_units(field, space, torch.cat(pieces, 1)), leading=("sample",)))
         return _merge(parts)
 
-    def _marginals_at(self, field: str, points: Tensor) -> Marginals:
+    def marginals_at(self, field: str, points: Tensor) -> Marginals:
         """One field's scaled values at ``(points, dims)`` in the unit box. Scores are computed from these."""
-        return self._marginals(self._surrogate.probe(field, points))
+        return self._marginals(self.surrogate.probe(field, points))
 
     @cached_property
     @torch.no_grad()
     def _factor_means(self) -> Tensor:
-        return self._likelihood.factor_mean(self._latents)
+        return self._likelihood.factor_mean(self.latents)
 
     @torch.no_grad()
     def _marginals(self, probe: Probe) -> Marginals:
-        centres = probe(self._latents) + self._factor_means @ probe.basis.T
+        centres = probe(self.latents) + self._factor_means @ probe.basis.T
         return Marginals(centres, (self._likelihood.remaining(probe.basis).square().sum(1) + probe.nugget).sqrt())
 
     def _generator(self, stream: int = 0) -> torch.Generator:
-        return torch.Generator(self._surrogate.device).manual_seed(2 * self._seed + stream)
+        return torch.Generator(self.surrogate.device).manual_seed(2 * self._seed + stream)
 
     def _spaces(self, at: ArrayLike | Path | None) -> dict[str, Space]:
         """Where results go. A parameter with other coordinates than the solution's stays on its own."""
-        spaces = self._surrogate.spaces
+        spaces = self.surrogate.spaces
         if at is None:
             return spaces
         names = spaces[SOLUTION].domain.names
@@ -139,12 +139,12 @@ class Posterior:
         }
 
     def _probes(self, field: str, space: Space) -> Iterator[Probe]:
-        points = self._surrogate.scalings[field].points(space.domain.nodes)
+        points = self.surrogate.scalings[field].points(space.domain.nodes)
         for some in points.split(max(1, _POINTS_AT_ONCE // space.channels)):
-            yield self._surrogate.probe(field, some)
+            yield self.surrogate.probe(field, some)
 
     def _in_units(self, field: str, space: Space, scaled: Tensor, shift: bool = True) -> np.ndarray:
-        scaling = self._surrogate.scalings[field]
+        scaling = self.surrogate.scalings[field]
         return scaling.in_units(scaled, scaling.points(space.domain.nodes), shift)
 
 

@@ -14,8 +14,8 @@ from fnc_lightning.networks.mixture import GaussianMixture
 __all__ = ["TemperedSampler"]
 
 _KEPT_SHARE = 0.5  # Of the effective size, in one step of tempering.
-_ACCEPTANCE = 0.7
-_MOST_LEAPS = 5
+_ACCEPTANCE = 0.7  # Near the best rate for Hamiltonian moves.
+_MOST_LEAPS = 5  # Each costs a gradient; with small steps, more moves serve better than longer ones.
 _MOST_FINAL_MOVES = 6
 
 
@@ -40,14 +40,14 @@ class TemperedSampler:
             latents = torch.zeros(self.chains, 0, device=likelihood.surrogate.device)
             return Draws(latents, Diagnostics(True, self.chains))
         chains = _Chains(likelihood, self.chains, generator)
-        heat = 0.0
+        beta = 0.0
         for stage in range(self.most_stages):
             last = stage == self.most_stages - 1
-            rise = _next_rise(chains.log_ratios, 1 - heat)
-            reached = rise == 1 - heat
-            chains.resample((1 - heat if last else rise) * chains.log_ratios)
-            heat = 1.0 if reached or last else heat + rise
-            chains.move(heat)
+            increment = _next_increment(chains.log_ratios, 1 - beta)
+            reached = increment == 1 - beta
+            chains.resample((1 - beta if last else increment) * chains.log_ratios)
+            beta = 1.0 if reached or last else beta + increment
+            chains.move(beta)
             if reached:
                 break
         for _ in range(_MOST_FINAL_MOVES):
@@ -59,7 +59,10 @@ class TemperedSampler:
 
 
 class _Chains:
-    """Chains on ``proposal ** (1 - heat) * posterior ** heat``, over latents and component labels together."""
+    """Chains on ``proposal ** (1 - beta) * posterior ** beta``, over latents and component labels together.
+
+    ``beta`` is the inverse temperature (Del Moral, Doucet and Jasra, 2006).
+    """
 
     def __init__(self, likelihood: Likelihood, count: int, generator: torch.Generator) -> None:
         self.likelihood, self.generator = likelihood, generator
@@ -82,27 +85,27 @@ class _Chains:
         chosen = _systematic(log_weights.softmax(0), len(log_weights), self.generator)
         self.latents, self.labels, self.families = self.latents[chosen], self.labels[chosen], self.families[chosen]
 
-    def move(self, heat: float) -> None:
+    def move(self, beta: float) -> None:
         """Draw new labels given the latents, then take one Hamiltonian step given the labels."""
-        logits = torch.lerp(self.proposal.log_joint(self.latents), self.prior.log_joint(self.latents), heat)
+        logits = torch.lerp(self.proposal.log_joint(self.latents), self.prior.log_joint(self.latents), beta)
         self.labels = torch.multinomial(logits.softmax(1), 1, generator=self.generator)[:, 0]
         self._take_labels()
 
         start, momentum = self._standard(), self._normal()
         angle = self.step * (0.5 + self._uniform())[:, None]
         before, gradient = self._log_ratio_and_gradient(start)
-        energy = (start.square() + momentum.square()).sum(1) / 2 - heat * before
+        energy = (start.square() + momentum.square()).sum(1) / 2 - beta * before
         position, after = start, before
         for _ in range(min(_MOST_LEAPS, math.ceil(1.5 / self.step))):
             # The proposal's part of the dynamics is a rotation, solved exactly; only the ratio needs kicks.
-            momentum = momentum + angle / 2 * heat * gradient
+            momentum = momentum + angle / 2 * beta * gradient
             position, momentum = (
                 position * angle.cos() + momentum * angle.sin(),
                 momentum * angle.cos() - position * angle.sin(),
             )
             after, gradient = self._log_ratio_and_gradient(position)
-            momentum = momentum + angle / 2 * heat * gradient
-        accept = self._uniform().log() < energy - (position.square() + momentum.square()).sum(1) / 2 + heat * after
+            momentum = momentum + angle / 2 * beta * gradient
+        accept = self._uniform().log() < energy - (position.square() + momentum.square()).sum(1) / 2 + beta * after
         self.latents = torch.where(accept[:, None], self._latents(position), self.latents)
         self.log_ratios = torch.where(accept, after, before)
         self.step = min(self.step * math.exp(1.5 * (float(accept.float().mean()) - _ACCEPTANCE)), 0.8)
@@ -150,8 +153,11 @@ def _systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tens
     return torch.searchsorted(weights.cumsum(0), levels).clamp(max=len(weights) - 1)
 
 
-def _next_rise(log_ratios: Tensor, most: float) -> float:
-    """The largest rise in heat, up to ``most``, whose weights keep enough of the effective size."""
-    rises = most * 0.85 ** torch.arange(80, device=log_ratios.device)
-    shares = 1 / (rises[:, None] * log_ratios).softmax(1).square().sum(1) / len(log_ratios)
-    return most * 0.85 ** int((shares < _KEPT_SHARE).sum())
+def _next_increment(log_ratios: Tensor, most: float) -> float:
+    r"""The next step of the inverse temperature :math:`\beta` in adaptive tempering (Jasra et al., 2011).
+
+    It is the largest :math:`\delta \le` ``most`` whose weights :math:`w^\delta` keep half the effective sample size.
+    """
+    increments = most * 0.85 ** torch.arange(80, device=log_ratios.device)
+    kept = 1 / (increments[:, None] * log_ratios).softmax(1).square().sum(1) / len(log_ratios)
+    return most * 0.85 ** int((kept < _KEPT_SHARE).sum())

@@ -47,7 +47,8 @@ class Whitening(nn.Module):
 class CodeMap(nn.Module):
     """Latents are the whitened solution code, then the whitened part of the hidden code that it does not predict.
 
-    The prediction is a shear, which keeps volumes. It straightens the curved ridge along which parameter and solution
+    This is an additive coupling layer (Dinh, Krueger and Bengio, 2015), which keeps volumes. It
+    straightens the curved ridge along which parameter and solution
     go together, so that a mixture of Gaussians can follow it.
 
     Args:

@@ -7,12 +7,8 @@ from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
-from fnc_lightning.data.ensemble import SOLUTION
-from fnc_lightning.data.noise import Noise, resolve_noise
-from fnc_lightning.data.readings import Readings, Sites
-from fnc_lightning.data.regions import read_region
-from fnc_lightning.data.sensor_files import read_readings, read_sites
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.core.space import Space
 from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.contrastive import Contrastive
 from fnc_lightning.design.layout import Layout
@@ -21,6 +17,10 @@ from fnc_lightning.errors import InputError
 from fnc_lightning.inference.langevin import LangevinSampler
 from fnc_lightning.inference.posterior import Sampler
 from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.io.regions import read_region
+from fnc_lightning.io.sensor_files import read_readings, read_sites
+from fnc_lightning.sensors.noise import Noise, resolve_noise
+from fnc_lightning.sensors.readings import Readings, Sites
 from fnc_lightning.surrogates.surrogate import Surrogate
 
 __all__ = ["DesignOptions", "as_sites", "checked_seed", "make_planner", "make_sampler", "one_snapshot", "plan_around"]
@@ -111,7 +111,7 @@ def checked_seed(seed: Any) -> int:
 def as_sites(source: Any, space: Space, noise: Noise | None, cost: Any = None, outside: Any = "refuse") -> Sites:
     if isinstance(source, Layout):
         own = noise is None
-        return source._sites if own else replace(source._sites, noise=resolve_noise(noise, space, len(source)))  # type: ignore[arg-type]
+        return source.sites if own else replace(source.sites, noise=resolve_noise(noise, space, len(source)))  # type: ignore[arg-type]
     if isinstance(source, str | Path):
         return read_sites(source, space, noise, outside)
     return Sites.from_arrays(space, source, noise, cost)  # type: ignore[arg-type]

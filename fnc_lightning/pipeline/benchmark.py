@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from fnc_lightning.data.formats.atomic import write_json, write_text
-from fnc_lightning.data.formats.text import read_yaml
+from fnc_lightning.io.atomic import write_json, write_text
+from fnc_lightning.io.text import read_yaml
 from fnc_lightning.pipeline.benchmark_table import markdown, relative_to
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.pipeline.reporting import true_run

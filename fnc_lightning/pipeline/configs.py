@@ -7,8 +7,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fnc_lightning.data.formats.text import read_yaml
+import numpy as np
+
 from fnc_lightning.errors import InputError
+from fnc_lightning.io.text import read_yaml
 
 __all__ = [
     "CONFIGS",
@@ -30,7 +32,7 @@ _STAGES = ("inr", "inr_solution", "inr_parameter", "ebm", "fno", "fno_oracle", "
 
 
 def problem_names() -> list[str]:
-    return sorted(path.parent.name for path in CONFIGS.glob("*/ebm.yaml") if path.parent != FILE_CONFIGS)
+    return sorted(path.parent.name for path in CONFIGS.glob("*/data.yaml") if path.parent != FILE_CONFIGS)
 
 
 def problem_folder(problem: str) -> Path:
@@ -59,7 +61,7 @@ def stage_config(path: Path, preset: str) -> dict[str, Any]:
     """A stage's config file with a preset applied. The file's name says which stage it is."""
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))  # A config may name the user's own classes.
-    presets, config = read_yaml(CONFIGS / "presets.yaml"), read_yaml(path)
+    presets, config = read_yaml(CONFIGS / "presets.yaml"), _with_bases(path)
     if preset not in presets:
         raise InputError(f"The preset is {preset!r}, but must be one of {', '.join(presets)}.")
     own = path.with_name(f"{preset}.yaml")
@@ -68,6 +70,16 @@ def stage_config(path: Path, preset: str) -> dict[str, Any]:
     for changes in (presets[preset], read_yaml(own) if own.is_file() else {}):
         config = merge(config, *(changes.get(entry, {}) for entry in entries))
     return config
+
+
+def _with_bases(path: Path) -> dict[str, Any]:
+    """A config on top of the files under its ``base``, with a folder of logs named after its own."""
+    config = read_yaml(path)
+    if not (bases := config.pop("base", None)):
+        return config
+    files = [path.parent / name if (path.parent / name).is_file() else located(name) for name in np.atleast_1d(bases)]
+    logs = {"trainer": {"default_root_dir": f"lightning_logs/{path.resolve().parent.name}/{path.stem}"}}
+    return merge(logs, *map(read_yaml, files), config)
 
 
 def read_settings(settings: str | Path | Mapping[str, Any] | None) -> Mapping[str, Any]:

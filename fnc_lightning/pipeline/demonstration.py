@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from fnc_lightning.data.formats.atomic import write_json, write_netcdf, write_text
-from fnc_lightning.data.plotting.quantities import plain
-from fnc_lightning.data.readings import Readings
-from fnc_lightning.data.sensor_files import write_sites
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.space import Space
 from fnc_lightning.design.layout import Layout
-from fnc_lightning.design.trial import Experiment
 from fnc_lightning.errors import warn_all
+from fnc_lightning.evaluation.trial import Experiment
+from fnc_lightning.io.atomic import write_json, write_netcdf, write_text
+from fnc_lightning.io.sensor_files import write_sites
 from fnc_lightning.pipeline.configs import problem_folder
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.pipeline.reporting import model_warnings, true_run
@@ -22,7 +20,9 @@ from fnc_lightning.pipeline.training import train_recipe
 from fnc_lightning.pipeline.trials import experiment, run_trials
 from fnc_lightning.report.page import Findings, render_page
 from fnc_lightning.report.posteriors import plot_overview
+from fnc_lightning.report.quantities import plain
 from fnc_lightning.report.studies import save_figure
+from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.tasks.bed import SCORES
 from fnc_lightning.wording import method_name
 
@@ -84,7 +84,7 @@ def demonstrate(
 
     say("[5/5] Writing the report")
     layout.to_csv(out / "sensors.csv")
-    _write_readings(out / "readings.csv", readings, layout._space)
+    _write_readings(out / "readings.csv", readings, layout.space)
     write_netcdf(out / "posterior.nc", posterior.to_xarray())
     about = {"format_version": 1, "problem": configs.name, "preset": preset, "seed": seed, "sensors": adaptive.sensors}
     write_json(out / SCORES, about | {"methods": scores})

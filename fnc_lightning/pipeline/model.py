@@ -8,19 +8,20 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from fnc_lightning.data.cases import Cases
-from fnc_lightning.data.ensemble import SOLUTION, Ensemble
-from fnc_lightning.data.noise import Noise
-from fnc_lightning.data.readings import Readings
-from fnc_lightning.data.sensor_files import read_readings
+from fnc_lightning.core.ensemble import SOLUTION, Ensemble
 from fnc_lightning.design.campaign import Campaign
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.planner import checked_count
-from fnc_lightning.design.trial import Experiment
+from fnc_lightning.design.rounds import Rounds
 from fnc_lightning.errors import InputError, recording_doubts, warn_all
+from fnc_lightning.evaluation.cases import Cases
+from fnc_lightning.evaluation.scores import Scores, score
+from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.inference.forward import log_density, parameter_readings
 from fnc_lightning.inference.posterior import Posterior
 from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.io.runs.matching import read_matching_runs
+from fnc_lightning.io.sensor_files import read_readings
 from fnc_lightning.pipeline.arguments import (
     DesignOptions,
     as_sites,
@@ -29,8 +30,9 @@ from fnc_lightning.pipeline.arguments import (
     make_sampler,
     plan_around,
 )
-from fnc_lightning.pipeline.evaluation import read_matching_runs, score
 from fnc_lightning.progress import progress
+from fnc_lightning.sensors.noise import Noise
+from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.surrogates.storage import MANIFEST, best_device, load_surrogate, read_manifest, save_surrogate
 from fnc_lightning.surrogates.surrogate import Surrogate
 
@@ -145,8 +147,8 @@ class Model:
                 beyond it, each round is placed as if it were the last.
             options: The goal and the site's constraints. A budget is for the whole campaign.
         """
-        total = None if sensors is None else checked_count(sensors)
-        return Campaign(make_planner(self._surrogate, noise, **options), total)
+        total = 0 if sensors is None else checked_count(sensors)
+        return Campaign(Rounds(make_planner(self._surrogate, noise, **options), total))
 
     def infer(
         self,
@@ -230,7 +232,7 @@ class Model:
         round_size: int = 1,
         cases: int | None = None,
         **options: Unpack[DesignOptions],
-    ) -> dict[str, Any]:
+    ) -> Scores:
         """Score posteriors against runs that the model was not trained on.
 
         Args:

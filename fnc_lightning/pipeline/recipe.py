@@ -10,8 +10,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from fnc_lightning.data.formats.atomic import write_json, write_netcdf
 from fnc_lightning.errors import InputError
+from fnc_lightning.io.atomic import write_json, write_netcdf
 from fnc_lightning.pipeline.configs import make_datamodule, merge, read_settings, stage_config
 from fnc_lightning.tasks.datamodules import EnsembleDataModule
 from fnc_lightning.tasks.stage import Stage

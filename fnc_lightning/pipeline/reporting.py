@@ -7,23 +7,23 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from fnc_lightning.data.cases import Cases
-from fnc_lightning.data.ensemble import SOLUTION, Ensemble, Field
-from fnc_lightning.data.formats.atomic import write_text
-from fnc_lightning.data.noise import Noise
-from fnc_lightning.data.plotting.quantities import Quantity
-from fnc_lightning.data.readings import Readings
-from fnc_lightning.data.sensor_files import read_readings
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.ensemble import SOLUTION, Ensemble, Field
+from fnc_lightning.core.space import Space
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.planner import Planner
-from fnc_lightning.design.trial import Experiment
 from fnc_lightning.errors import InputError, recording_doubts
+from fnc_lightning.evaluation.cases import Cases
+from fnc_lightning.evaluation.scores import score
+from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.io.atomic import write_text
+from fnc_lightning.io.sensor_files import read_readings
 from fnc_lightning.pipeline.arguments import DesignOptions, as_sites, make_planner, one_snapshot, plan_around
-from fnc_lightning.pipeline.evaluation import score
 from fnc_lightning.pipeline.model import Model, load
 from fnc_lightning.report.page import Findings, render_page
+from fnc_lightning.report.quantities import Quantity
+from fnc_lightning.sensors.noise import Noise
+from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.wording import method_name
 
 __all__ = ["model_warnings", "true_run", "write_report"]
@@ -140,7 +140,7 @@ def _first_snapshot(source: Any, space: Space, noise: Noise | None) -> tuple[Rea
 
 
 def _experiment(planner: Planner, layout: Layout, cases: Cases) -> Experiment:
-    return Experiment.of_layout(planner, layout._sites, cases)
+    return Experiment.of_layout(planner, layout.sites, cases)
 
 
 def _drawn_case(model: Model, seed: int) -> Cases:

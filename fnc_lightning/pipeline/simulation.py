@@ -6,9 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from fnc_lightning.data.simulation.simulate import simulate_external, simulate_problem
 from fnc_lightning.errors import TrustWarning
 from fnc_lightning.pipeline.configs import make_datamodule, problem_folder, problem_names, stage_config
+from fnc_lightning.simulation.simulate import simulate_external, simulate_problem
 
 __all__ = ["simulate"]
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from fnc_lightning.data.formats.atomic import write_json, write_text
+from fnc_lightning.io.atomic import write_json, write_text
 from fnc_lightning.pipeline.benchmark_table import table
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.pipeline.trials import run_trials

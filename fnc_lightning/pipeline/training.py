@@ -7,10 +7,10 @@ from typing import Any
 
 import xarray as xr
 
-from fnc_lightning.data.ensemble import SOLUTION
+from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.evaluation.choice import held_out_scores, loses_to_kriging
 from fnc_lightning.pipeline.arguments import checked_seed
-from fnc_lightning.pipeline.checkup import held_out_scores, loses_to_kriging
 from fnc_lightning.pipeline.configs import FILE_CONFIGS, read_settings
 from fnc_lightning.pipeline.model import KRIGING, Model, load
 from fnc_lightning.pipeline.recipe import Recipe

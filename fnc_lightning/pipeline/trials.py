@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from fnc_lightning.data.formats.text import read_json
-from fnc_lightning.design.trial import Experiment
+from fnc_lightning.evaluation.trial import Experiment
+from fnc_lightning.io.text import read_json
 from fnc_lightning.pipeline.configs import merge
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.surrogates.storage import read_manifest

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fnc_lightning.data.domain import Domain
-from fnc_lightning.data.plotting.quantities import Quantity, quantities
+from fnc_lightning.core.domain import Domain
 from fnc_lightning.errors import InputError
 from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.report.quantities import Quantity, quantities
 
 __all__ = ["Estimate", "estimates", "position_among"]
 
@@ -31,7 +31,7 @@ class Estimate:
 
 def estimates(posterior: Posterior, truth: Mapping[Any, Any] | None) -> list[Estimate]:
     """Of every quantity, the solution's first. ``truth`` holds one run of any of the variables."""
-    shown = [each for space in posterior._surrogate.spaces.values() for each in quantities(space)]
+    shown = [each for space in posterior.surrogate.spaces.values() for each in quantities(space)]
     names = dict.fromkeys(each.variable.name for each in shown)
     if truth is not None and not any(name in truth for name in names):
         raise InputError(f"The truth has none of the model's variables, which are {', '.join(names)}.")

@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fnc_lightning.data.plotting.drawing import draw_domain, draw_points, draw_region
-from fnc_lightning.data.plotting.figures import SENSOR, Panel, arrange
-from fnc_lightning.data.readings import Sites
-from fnc_lightning.data.regions import read_region
-from fnc_lightning.data.sensor_files import read_sites
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.space import Space
 from fnc_lightning.design.layout import Layout
+from fnc_lightning.io.regions import read_region
+from fnc_lightning.io.sensor_files import read_sites
+from fnc_lightning.report.drawing import draw_domain, draw_points, draw_region
+from fnc_lightning.report.figures import SENSOR, Panel, arrange
 from fnc_lightning.report.palette import EXCLUDED, KRIGING, MODEL
+from fnc_lightning.sensors.readings import Sites
 
 __all__ = ["plot_expected_error", "plot_layout"]
 
@@ -30,7 +30,7 @@ def plot_layout(layout: Layout, *, exclude: Any = None, candidates: Any = None, 
         candidates: sites to dot, and
         existing: installed sensors to mark; each as `Model.place` takes it.
     """
-    space, domain = layout._space, layout._space.domain
+    space, domain = layout.space, layout.space.domain
 
     def draw(axes: Any) -> None:
         draw_domain(axes, space)

@@ -9,10 +9,10 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from fnc_lightning.data.plotting.figures import png
 from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.report.figures import png
 from fnc_lightning.report.layouts import plot_expected_error, plot_layout
 from fnc_lightning.report.posteriors import plot_posterior
 from fnc_lightning.report.scores import plot_calibration, plot_comparison, scored_variables
@@ -72,7 +72,7 @@ def render_page(findings: Findings) -> str:
         vars(findings),
         warnings=list(dict.fromkeys([*findings.warnings, *findings.posterior.warnings, *_doubts(scores)])),
         images={name: _embedded(figure) for name, figure in figures.items()},
-        sensor_columns=layout._space.coordinate_texts(layout.positions) | layout._sites.extra,
+        sensor_columns=layout.space.coordinate_texts(layout.positions) | layout.sites.extra,
     )
 
 

@@ -8,16 +8,16 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from fnc_lightning.data.domain import Domain
-from fnc_lightning.data.longitudes import map_axes
-from fnc_lightning.data.plotting.drawing import colour_scale, draw_band, draw_domain, draw_points, draw_values
-from fnc_lightning.data.plotting.figures import SENSOR, Panel, arrange
-from fnc_lightning.data.plotting.quantities import plain
-from fnc_lightning.data.readings import Readings
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.domain import Domain
+from fnc_lightning.core.longitudes import map_axes
+from fnc_lightning.core.space import Space
 from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.report.drawing import colour_scale, draw_band, draw_domain, draw_points, draw_values
 from fnc_lightning.report.estimates import Estimate, estimates, position_among
+from fnc_lightning.report.figures import SENSOR, Panel, arrange
 from fnc_lightning.report.palette import MODEL, TRUTH
+from fnc_lightning.report.quantities import plain
+from fnc_lightning.sensors.readings import Readings
 
 __all__ = ["plot_overview", "plot_posterior"]
 
@@ -35,7 +35,7 @@ def plot_posterior(posterior: Posterior, truth: Mapping[Any, Any] | None = None)
         truth: One run on the training coordinates, as a dataset or a mapping; of any of the variables.
     """
     found = estimates(posterior, truth)
-    sensors = _Sensors(found[0].quantity.space, posterior._readings, numbered=False)
+    sensors = _Sensors(found[0].quantity.space, posterior.readings, numbered=False)
     panels = [panel for each in found if each.quantity.coloured for panel in _maps(each, sensors)]
     panels += _curves(found, sensors) + _joint(found, sensors)
     only_one = len(panels) == 1
@@ -48,8 +48,8 @@ def plot_posterior(posterior: Posterior, truth: Mapping[Any, Any] | None = None)
 def plot_overview(posterior: Posterior, truth: Mapping[Any, Any], title: str, existing: int = 0) -> Figure:
     """The short form: truth, mean and spread, with the sensors after the ``existing`` ones numbered in order."""
     found = estimates(posterior, truth)
-    numbered = len(posterior._readings) - existing <= _MOST_NUMBERED
-    sensors = _Sensors(found[0].quantity.space, posterior._readings, numbered, existing)
+    numbered = len(posterior.readings) - existing <= _MOST_NUMBERED
+    sensors = _Sensors(found[0].quantity.space, posterior.readings, numbered, existing)
     joint, maps = _joint(found, sensors), [each for each in found if each.quantity.coloured]
     panels = [panel for each in maps for panel in _maps(each, sensors, smooth=True)[:3]]
     panels += _curves([each for each in found if not (joint and each.quantity.kind == "scalar")], sensors) + joint

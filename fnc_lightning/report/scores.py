@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fnc_lightning.data.plotting.figures import Panel, arrange
-from fnc_lightning.data.plotting.quantities import plain
 from fnc_lightning.errors import InputError
+from fnc_lightning.report.figures import Panel, arrange
 from fnc_lightning.report.palette import KRIGING, MODEL, OTHERS
+from fnc_lightning.report.quantities import plain
 
 __all__ = ["plot_calibration", "plot_comparison", "scored_variables"]
 

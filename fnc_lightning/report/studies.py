@@ -6,8 +6,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from fnc_lightning.data.formats.atomic import atomic_path
-from fnc_lightning.data.plotting.figures import png
+from fnc_lightning.io.atomic import atomic_path
+from fnc_lightning.report.figures import png
 
 __all__ = ["plot_study", "save_figure"]
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fnc_lightning.data.ensemble import Field
-from fnc_lightning.data.nodal import fill_gaps, snap_to_nodes
+from fnc_lightning.core.ensemble import Field
+from fnc_lightning.surrogates.nodal import fill_gaps, snap_to_nodes
 from fnc_lightning.surrogates.scaling import Scaling
 
 __all__ = ["PrincipalComponents"]

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fnc_lightning.data.ensemble import SOLUTION, Ensemble
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.ensemble import SOLUTION, Ensemble
+from fnc_lightning.core.space import Space
 from fnc_lightning.networks.code_map import CodeMap
 from fnc_lightning.networks.energies import CorrectedMixture, GatedEnergy
 from fnc_lightning.surrogates.encoder import Encoder

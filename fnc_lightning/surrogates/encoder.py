@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.space import Space
 from fnc_lightning.networks.siren import ModulatedSiren
 from fnc_lightning.surrogates.scaling import Scaling
 

@@ -5,17 +5,17 @@ import itertools
 import torch
 from torch import Tensor
 
-from fnc_lightning.data.interpolation import matern
+from fnc_lightning.surrogates.interpolation import matern
 from fnc_lightning.surrogates.scaling import Scaling
 
 __all__ = ["fit_factors"]
 
 _MOST_FACTORS = 384
 _MOST_ENTRIES = 2e7
-_SHARES = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
+_SHRINKAGES = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
 _LENGTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 1.0)
 _ALIKE = 0.005
-_WORTH_FACTORS = 0.01  # A smaller share goes into the nugget.
+_WORTH_FACTORS = 0.01  # A smaller shrinkage goes into the nugget.
 _FOLDS, _SUBSETS, _SENSORS, _TARGETS, _NOISE = 8, 24, 16, 24, 0.03
 
 
@@ -23,7 +23,7 @@ def fit_factors(centred: Tensor, scalings: list[Scaling]) -> tuple[Tensor, Tenso
     """Fit ``basis @ basis.T + diag(nugget)`` to the covariance of ``(runs, columns)``.
 
     A few runs span too little to describe a new one, so the runs' own covariance is mixed with a Matérn covariance of
-    the same variances. Cross-validation sets that share, which vanishes as runs are added.
+    the same variances. Cross-validation sets that shrinkage, which vanishes as runs are added.
 
     Returns:
         The basis, ``(columns, factors)``, and the nugget, ``(columns,)``.
@@ -33,12 +33,12 @@ def fit_factors(centred: Tensor, scalings: list[Scaling]) -> tuple[Tensor, Tenso
     inflation = (runs + 1) / max(runs - 1, 1) / runs  # A new run also differs from the estimated mean.
     variance = torch.linalg.vector_norm(centred, dim=0).square() * inflation
     weights = torch.cat([torch.full((each.mean.numel(),), each.mean.numel() ** -0.5) for each in scalings])
-    share, length = _choose_shrinkage(centred, weights, scalings)
+    shrinkage, length = _choose_shrinkage(centred, weights, scalings)
 
-    basis = _principal_factors(centred * weights, most) / weights[:, None] * ((1 - share) * inflation) ** 0.5
-    if share >= _WORTH_FACTORS:
+    basis = _principal_factors(centred * weights, most) / weights[:, None] * ((1 - shrinkage) * inflation) ** 0.5
+    if shrinkage >= _WORTH_FACTORS:
         smooth = torch.block_diag(*(_kernel_factors(each, length, most // len(scalings)) for each in scalings))
-        basis = torch.cat([basis, (share * variance).sqrt()[:, None] * smooth], 1)
+        basis = torch.cat([basis, (shrinkage * variance).sqrt()[:, None] * smooth], 1)
     return basis, (variance - basis.square().sum(1)).clamp(min=0)
 
 
@@ -70,11 +70,11 @@ def _kernel_factors(scaling: Scaling, length: float, most: int) -> Tensor:
 
 
 def _choose_shrinkage(centred: Tensor, weights: Tensor, scalings: list[Scaling]) -> tuple[float, float]:
-    """The share and length scale under which a few noisy sensors predict held-out runs best, by the log score."""
+    """The shrinkage and length scale under which a few noisy sensors predict held-out runs best, by the log score."""
     varying = centred.abs().amax(0) > 1e-6
     readable = varying & (torch.arange(len(varying)) < scalings[0].mean.numel())
     if len(centred) < 4 or not readable.any():
-        return _SHARES[-1], 0.25
+        return _SHRINKAGES[-1], 0.25
     generator = torch.Generator().manual_seed(0)
     count = min(_SENSORS, int(readable.sum()))
     sensors = torch.multinomial(readable.float().expand(_SUBSETS, -1), count, generator=generator)
@@ -86,8 +86,8 @@ def _choose_shrinkage(centred: Tensor, weights: Tensor, scalings: list[Scaling])
     noise = _NOISE**2 * torch.eye(subsets.shape[1])
 
     def loss(choice: tuple[float, float]) -> float:
-        share, length = choice
-        model = (1 - share) * covariance + share * matern(distances / length, 1.5)[:, None] + noise
+        shrinkage, length = choice
+        model = (1 - shrinkage) * covariance + shrinkage * matern(distances / length, 1.5)[:, None] + noise
         gain = torch.linalg.solve(model[..., :count, :count], model[..., :count, count:])
         errors = torch.cat([-gain, torch.eye(_TARGETS).expand(*gain.shape[:2], -1, -1)], -2)
         expected, actual = ((errors * (each @ errors)).sum(-2) for each in (model, scatter + sizes[..., None] * noise))
@@ -96,7 +96,7 @@ def _choose_shrinkage(centred: Tensor, weights: Tensor, scalings: list[Scaling])
     # Of choices that score alike, take the one that departs least from the runs' own covariance.
     losses = {
         choice: loss(choice) / (_SUBSETS * _TARGETS * values.shape[1])
-        for choice in itertools.product(_SHARES, _LENGTHS)
+        for choice in itertools.product(_SHRINKAGES, _LENGTHS)
     }
     alike = [choice for choice in losses if losses[choice] < min(losses.values()) + _ALIKE]
     return min(alike, key=lambda choice: (choice[0], losses[choice]))

@@ -1,31 +1,27 @@
 """The baselines: a prior over an input function, and a neural operator from it to the solution."""
 
-import copy
 import math
-from collections import OrderedDict
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fnc_lightning.data.ensemble import SOLUTION, Ensemble, Field
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.ensemble import SOLUTION, Ensemble, Field
+from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError
 from fnc_lightning.networks.energies import Energy
 from fnc_lightning.networks.fourier import FourierOperator
 from fnc_lightning.networks.neural_spde import NeuralSPDE
 from fnc_lightning.surrogates.components import PrincipalComponents
 from fnc_lightning.surrogates.grid import Grid
-from fnc_lightning.surrogates.scaling import Scaling, affordable_runs
+from fnc_lightning.surrogates.memo import Memo
 from fnc_lightning.surrogates.surrogate import Surrogate
 
-__all__ = ["OperatorSurrogate"]
+__all__ = ["OperatorSurrogate", "input_channels"]
 
-_MOST_RUNS = 2000  # For principal components, and for the residual.
 _CELLS_IN_A_PASS = 8192  # Keeps the network's activations in the processor's cache.
 _VALUES_IN_A_BATCH = 2**18
-_REMEMBERED_BATCHES = 16
 
 
 class OperatorSurrogate(Surrogate):
@@ -60,7 +56,7 @@ class OperatorSurrogate(Surrogate):
         factors: int = 0,
     ) -> None:
         super().__init__(spaces, Energy(sum(sizes.values()), components), factors)
-        channels = _input_channels(spaces)
+        channels = input_channels(spaces)
         # In the order of the spaces, since JSON need not keep that of the sizes.
         self.sizes = {name: sizes[name] for name in channels}
         self._network, self.noise_shape, self.given = network, noise_shape, channels.get(SOLUTION, 0)
@@ -73,49 +69,11 @@ class OperatorSurrogate(Surrogate):
                 self.inputs_on_grid[name] = PrincipalComponents(size, len(self.grid.cells), channels[name])
         self.register_buffer("landmarks", self.grid.landmarks(self.scalings[SOLUTION]))
         self.register_buffer("noise_scale", torch.ones(()))
-        self._noise = torch.zeros(1, 0, *self.grid.shape)
-        if noise_shape is not None:
-            self._noise = self.scaled_noise(np.zeros((1, *noise_shape)))
+        self.noise = torch.zeros(1, _noise_channels(noise_shape, self.grid.shape), *self.grid.shape)
         inputs = sum(channels[name] if name in self.inputs_on_grid else size for name, size in self.sizes.items())
         self.network = self._make_network(inputs + self.landmarks.shape[1], spaces[SOLUTION].channels - self.given)
-        self._remembered: OrderedDict[tuple, Tensor] = OrderedDict()
-        self.register_load_state_dict_post_hook(_forget)
-
-    @classmethod
-    def untrained(
-        cls,
-        runs: Ensemble,
-        indices: np.ndarray,
-        latent_size: int,
-        network: dict[str, Any],
-        driving_noise: np.ndarray | None = None,
-    ) -> Self:
-        """With scalings and principal components fitted to some runs; ``driving_noise`` is that of all."""
-        _require_operator(runs)
-        channels = _input_channels(runs.spaces)
-        scalings = {name: Scaling.fit(field, indices) for name, field in runs.fields.items()}
-        chosen = _affordable(runs, indices)
-        functions = sum(bool(runs.spaces[name].domain.dims) for name in channels)
-        inputs = {}
-        for name, count in channels.items():
-            most = max(1, latent_size // functions) if runs.spaces[name].domain.dims else latent_size
-            inputs[name] = PrincipalComponents.fit(runs.fields[name].select(chosen), scalings[name], count, most)
-        if not any(map(len, inputs.values())):
-            raise InputError(f"{runs.source}: the operator's input is the same in all runs, so it has nothing to map.")
-
-        noise_shape = None if driving_noise is None else list(driving_noise.shape[1:])
-        surrogate = cls(runs.spaces, {name: len(each) for name, each in inputs.items()}, network, 1, noise_shape)
-        surrogate.scalings.update(scalings)
-        surrogate.inputs.update(inputs)
-        surrogate.landmarks = surrogate.grid.landmarks(scalings[SOLUTION])
-        for name, on_grid in surrogate.inputs_on_grid.items():
-            domain = surrogate.grid.domain
-            positions = domain.nodes[:, [domain.names.index(axis) for axis in runs.spaces[name].domain.names]]
-            points = scalings[name].points(runs.spaces[name].domain.wrap(positions)).clamp(0, 1)
-            on_grid.basis = surrogate._interpolate(inputs[name].basis, name, points).contiguous()
-        if driving_noise is not None:
-            surrogate.noise_scale.fill_(float(np.sqrt(np.square(driving_noise[chosen], dtype=float).mean())) or 1.0)
-        return surrogate
+        self.solutions = Memo()
+        self.register_load_state_dict_post_hook(lambda module, _: module.solutions.clear())
 
     def settings(self) -> dict[str, Any]:
         return {
@@ -132,8 +90,11 @@ class OperatorSurrogate(Surrogate):
 
     def decode(self, latents: Tensor, field: str, points: Tensor) -> Tensor:
         if field == SOLUTION:
-            return self._interpolate(self._recall(latents), field, points)
-        return self._interpolate(self.inputs[field](self._split(latents)[field]), field, points)
+            fixed = not (latents.requires_grad or next(self.network.parameters()).requires_grad)
+            return self.interpolate(
+                self.solutions(self.solve, latents) if fixed else self.solve(latents), field, points
+            )
+        return self.interpolate(self.inputs[field](self._split(latents)[field]), field, points)
 
     @torch.no_grad()
     def encode(self, runs: Ensemble) -> Tensor:
@@ -145,25 +106,11 @@ class OperatorSurrogate(Surrogate):
             1,
         )
 
-    def knowing(self, driving_noise: np.ndarray | None) -> "OperatorSurrogate":
-        if driving_noise is None or self.noise_shape is None:
-            return self
-        return self._bound(self.scaled_noise(driving_noise[None]))
-
-    def scaled_noise(self, driving_noise: np.ndarray) -> Tensor:
-        """From ``(runs, *noise_shape)`` to ``(runs, channels, *grid)``."""
-        if list(driving_noise.shape[1:]) != self.noise_shape:
-            raise InputError(f"The driving noise has shape {driving_noise.shape[1:]}, and not {self.noise_shape}.")
-        noise = torch.tensor(driving_noise, dtype=torch.float32, device=self.device) / self.noise_scale
-        shape = self.grid.shape
-        own = shape if driving_noise.shape[1:][-len(shape) :] == shape else (1,) * len(shape)
-        return noise.reshape(len(noise), -1, *own).expand(-1, -1, *shape)
-
     def solve(self, latents: Tensor, noise: Tensor | None = None) -> Tensor:
         """The scaled solution ``(count, nodes, channels)``, with each run's `scaled_noise` or else the known one."""
         if not len(latents):
             return latents.new_zeros(0, *self.scalings[SOLUTION].mean.shape)
-        noise = (self._noise.to(latents.device) if noise is None else noise).expand(len(latents), -1, *self.grid.shape)
+        noise = (self.noise.to(latents.device) if noise is None else noise).expand(len(latents), -1, *self.grid.shape)
         size = max(1, _CELLS_IN_A_PASS * (1 if self.device.type == "cpu" else 64) // math.prod(self.grid.shape))
         parts = [self.network(self._channels(some), own) for some, own in zip(latents.split(size), noise.split(size))]
         outputs = self.grid.collect(torch.cat(parts))
@@ -175,36 +122,11 @@ class OperatorSurrogate(Surrogate):
         points, values = self.scalings[SOLUTION].scaled(field)
         outputs = self.solve(self.encode(runs), noise)
         if not self._on_nodes(SOLUTION, field):
-            outputs = self._interpolate(outputs, SOLUTION, points)
+            outputs = self.interpolate(outputs, SOLUTION, points)
         return outputs[..., self.given :], values[..., self.given :]
 
-    def fit_residual(
-        self,
-        runs: Ensemble,
-        indices: np.ndarray,
-        latents: Tensor | None = None,
-        driving_noise: np.ndarray | None = None,
-    ) -> Self:
-        """An oracle needs the ``driving_noise`` of all runs."""
-        chosen, unbound = _affordable(runs, indices), self._noise
-        if driving_noise is not None:
-            self._noise = self.scaled_noise(driving_noise[chosen])
-        try:
-            return super().fit_residual(runs, chosen, latents)
-        finally:
-            self._noise = unbound
-
-    def _errors(self, name: str, field: Field, latents: Tensor) -> Tensor:
-        noise = self._noise.expand(len(latents), -1, *self.grid.shape)
-        return torch.cat(
-            [
-                Surrogate._errors(self._bound(noise[runs]), name, some, latents[runs])
-                for runs, some in self.batches(field)
-            ]
-        )
-
     def _make_network(self, inputs: int, outputs: int) -> nn.Module:
-        sizes, noises = dict(self._network), self._noise.shape[1]
+        sizes, noises = dict(self._network), self.noise.shape[1]
         if sizes.pop("kind") == "fno":
             return FourierOperator(self.grid.shape, self.grid.periodic, inputs, noises, outputs, **sizes)
         if not noises or noises % (steps := outputs * sizes.get("substeps", 1)):
@@ -213,23 +135,6 @@ class OperatorSurrogate(Surrogate):
                 f"step. There are {noises} increments" + (f" for {steps} steps." if noises else ".")
             )
         return NeuralSPDE(self.grid.shape, inputs, noises, outputs, **sizes)
-
-    def _bound(self, noise: Tensor) -> Self:
-        """A copy that shares all weights."""
-        bound = copy.copy(self)
-        bound._noise, bound._remembered = noise, OrderedDict()
-        return bound
-
-    def _recall(self, latents: Tensor) -> Tensor:
-        """`solve`, remembered: placement asks about the same latents at many sets of points."""
-        if latents.requires_grad or next(self.network.parameters()).requires_grad:
-            return self.solve(latents)
-        key = (latents.cpu().numpy().tobytes(), latents.device, torch.is_inference_mode_enabled())
-        solution = self._remembered.pop(key, None)
-        self._remembered[key] = self.solve(latents) if solution is None else solution
-        if len(self._remembered) > _REMEMBERED_BATCHES:
-            self._remembered.popitem(last=False)
-        return self._remembered[key]
 
     def _split(self, latents: Tensor) -> dict[str, Tensor]:
         return dict(zip(self.sizes, latents.split(list(self.sizes.values()), 1)))
@@ -250,13 +155,13 @@ class OperatorSurrogate(Surrogate):
         points, values = self.scalings[name].scaled(field)
         basis = components.basis
         if not self._on_nodes(name, field):
-            basis = self._interpolate(basis, name, points.flatten(0, -2)).unflatten(1, points.shape[:-1]).movedim(0, -3)
+            basis = self.interpolate(basis, name, points.flatten(0, -2)).unflatten(1, points.shape[:-1]).movedim(0, -3)
         return components.project(values[..., : basis.shape[-1]], basis)
 
     def _on_nodes(self, name: str, field: Field) -> bool:
         return field.positions is None and np.array_equal(field.space.domain.nodes, self.spaces[name].domain.nodes)
 
-    def _interpolate(self, values: Tensor, field: str, points: Tensor) -> Tensor:
+    def interpolate(self, values: Tensor, field: str, points: Tensor) -> Tensor:
         """From ``(count, nodes, channels)`` to ``([count,] points, dims)``."""
         stencil = self.scalings[field].interpolator.stencil(points.flatten(0, -2))
         if points.ndim == 2:
@@ -266,31 +171,13 @@ class OperatorSurrogate(Surrogate):
         return (stencil.weights[..., None].float() * neighbours).sum(1).unflatten(0, points.shape[:2])
 
 
-def _input_channels(spaces: dict[str, Space]) -> dict[str, int]:
+def input_channels(spaces: dict[str, Space]) -> dict[str, int]:
     """How many of each field's first channels the operator reads."""
     hidden = {name: space.channels for name, space in spaces.items() if name != SOLUTION}
     return hidden or {SOLUTION: next(iter(spaces[SOLUTION].slices.values())).stop}
 
 
-def _require_operator(runs: Ensemble) -> None:
-    space = runs.spaces[SOLUTION]
-    names = ", ".join(space.slices)
-    if not 1 <= len(space.domain.shape or ()) <= 3:
-        raise InputError(
-            f"{runs.source}: a neural operator needs a grid with one to three axes, and {names} is not on one. "
-            "The coupling and kriging work on any points."
-        )
-    if len(runs.fields) == len(space.variables) == 1:
-        raise InputError(
-            f"{runs.source}: a neural operator maps one variable to another, and there is only {names}. "
-            "Name a parameter, or use the coupling."
-        )
-
-
-def _affordable(runs: Ensemble, indices: np.ndarray) -> np.ndarray:
-    count = min(len(indices), _MOST_RUNS)
-    return affordable_runs(indices[np.arange(count) * len(indices) // count], *runs.fields.values())
-
-
-def _forget(surrogate: OperatorSurrogate, _: Any) -> None:
-    surrogate._remembered.clear()
+def _noise_channels(noise_shape: list[int] | None, grid: tuple[int, ...]) -> int:
+    if noise_shape is None:
+        return 0
+    return math.prod(noise_shape[: -len(grid)] if tuple(noise_shape[-len(grid) :]) == grid else noise_shape)

@@ -4,13 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fnc_lightning.data.ensemble import Field
-from fnc_lightning.data.interpolation import Interpolator
-from fnc_lightning.data.nodal import borrow_for_scarce_nodes, fill_gaps, snap_to_nodes
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.ensemble import Field
+from fnc_lightning.core.space import Space
+from fnc_lightning.sensors.observation import Observation
+from fnc_lightning.surrogates.interpolation import Interpolator
+from fnc_lightning.surrogates.nodal import borrow_for_scarce_nodes, fill_gaps, snap_to_nodes
 
 __all__ = ["Scaling", "affordable_runs"]
 
+_LEAST_NOISE = 3e-4  # Of a variable's spread: below this, float32 networks cannot tell readings apart.
 _MOST_VALUES = 5e7
 _MOST_RUNS = 20_000
 _MOST_RUNS_WITH_GAPS = 6_000
@@ -95,6 +97,10 @@ class Scaling(nn.Module):
     def deviations(self, values: Tensor, points: Tensor) -> Tensor:
         """Scale ``(..., points, channels)``, given at points in the unit box."""
         return ((values - self.mean_at(points)) / self.scale).float()
+
+    def observation(self, noise: np.ndarray) -> Observation:
+        """Sensors with this noise in the data's units, ``(sensors, channels)``, as they read scaled values."""
+        return Observation((torch.as_tensor(np.array(noise), device=self.mean.device) / self.scale).clamp(_LEAST_NOISE))
 
     def in_units(self, scaled: Tensor, points: Tensor, shift: bool = True) -> np.ndarray:
         """From values that are flat over points and channels to ``(..., points, channels)``; spreads take no shift."""

@@ -12,9 +12,9 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from fnc_lightning.data.formats.atomic import atomic_path, write_json
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError
+from fnc_lightning.io.atomic import atomic_path, write_json
 from fnc_lightning.surrogates.surrogate import Surrogate
 
 __all__ = ["MANIFEST", "best_device", "load_folder", "load_surrogate", "read_manifest", "save_folder", "save_surrogate"]
@@ -27,6 +27,7 @@ _KINDS = {
     "gaussian": ("surrogate", "GaussianSurrogate"),
     "coupling": ("coupling", "Coupling"),
     "fno": ("operator", "OperatorSurrogate"),
+    "oracle": ("oracle", "Oracle"),
 }
 
 
@@ -99,7 +100,7 @@ def load_surrogate(folder: str | Path) -> Surrogate:
             spaces[name] = Space.from_state(
                 description, {key.removeprefix(prefix): tensors.pop(key).numpy() for key in keys}
             )
-        module, kind = _KINDS[manifest["kind"]]
+        module, kind = _KINDS["oracle" if manifest["settings"].get("noise_shape") else manifest["kind"]]
         surrogate = getattr(importlib.import_module(f"fnc_lightning.surrogates.{module}"), kind)(
             spaces, **manifest["settings"]
         )

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fnc_lightning.data.ensemble import Ensemble, Field
-from fnc_lightning.data.nodal import borrow_for_scarce_nodes, fill_gaps, snap_to_nodes
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.ensemble import Ensemble, Field
+from fnc_lightning.core.space import Space
 from fnc_lightning.networks.energies import Energy
 from fnc_lightning.surrogates.factors import fit_factors
+from fnc_lightning.surrogates.nodal import borrow_for_scarce_nodes, fill_gaps, snap_to_nodes
 from fnc_lightning.surrogates.scaling import Scaling, affordable_runs
 
 __all__ = ["GaussianSurrogate", "Probe", "Surrogate"]

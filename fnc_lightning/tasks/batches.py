@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch.utils.data import Dataset, DistributedSampler
 
-from fnc_lightning.data.ensemble import Ensemble, Field
+from fnc_lightning.core.ensemble import Ensemble, Field
 
 __all__ = ["Batch", "Batches", "RunDataset"]
 

@@ -7,20 +7,22 @@ from typing import Any, Literal
 import torch
 from pytorch_lightning import LightningModule
 
-from fnc_lightning.data.ensemble import SOLUTION
-from fnc_lightning.data.formats.atomic import write_json
-from fnc_lightning.data.noise import resolve_noise
-from fnc_lightning.data.readings import Readings, Sites
+from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.contrastive import Contrastive
 from fnc_lightning.design.planner import Planner, resolve_goal
-from fnc_lightning.design.trial import Experiment
 from fnc_lightning.errors import InputError
+from fnc_lightning.evaluation.scores import summarise
+from fnc_lightning.evaluation.tally import Tally, tally
+from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.inference.langevin import LangevinSampler
 from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.io.atomic import write_json
+from fnc_lightning.sensors.noise import resolve_noise
+from fnc_lightning.sensors.readings import Readings, Sites
 from fnc_lightning.surrogates.storage import load_surrogate, read_manifest
 from fnc_lightning.tasks.batches import Batch
-from fnc_lightning.tasks.metrics import TrialScores
+from fnc_lightning.tasks.task import gather
 
 __all__ = ["SCORES", "BEDModule"]
 
@@ -91,28 +93,24 @@ class BEDModule(LightningModule):
             raise InputError("Placement trials have nothing to train or predict. Run them with `fnc test`.")
         self.experiment = self.make_experiment(self.trainer.datamodule)  # type: ignore[attr-defined]
         self.surrogate = self.experiment.planner.surrogate  # As a submodule, it moves to this rank's device.
-        counts = range(self.experiment.sensors + 1 if self.curve else 1)
-        spaces, cases = self.surrogate.spaces, len(self.experiment.cases)
-        self.scores: Any = torch.nn.ModuleList(TrialScores(spaces, cases) for _ in counts)
 
     def on_test_start(self) -> None:
         self._started = time.perf_counter()
+        self._tallies: list[tuple[int, list[Tally]]] = []
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
-        if not len(batch.index):
-            for scores in self.scores:
-                scores.update(None, self.experiment.cases, 0)
-            return
-        case, experiment = int(batch.index[0]), self.experiment
+        trial = self.experiment
         # Samplers and placement differentiate, which inference mode forbids.
         with torch.inference_mode(False), torch.no_grad():
-            readings = experiment.readings(case)
-            for missing, scores in enumerate(self.scores):
-                posterior = experiment.posterior(case, readings.first(len(readings) - missing))
-                scores.update(posterior, experiment.cases, case)
+            for case in batch.index.tolist():
+                readings = trial.readings(case)
+                counts = range(len(readings) - trial.sensors * self.curve, len(readings) + 1)
+                posteriors = (trial.posterior(case, readings.first(count)) for count in counts)
+                self._tallies.append((case, [tally(each, trial.cases, case) for each in posteriors]))
 
     def on_test_epoch_end(self) -> None:
-        curve = [scores.compute() for scores in self.scores][::-1]
+        by_case = [tallies for _, tallies in sorted(gather(self._tallies), key=lambda pair: pair[0])]
+        curve: list[Any] = [summarise(each, self.surrogate.spaces[SOLUTION].slices) for each in zip(*by_case)]
         result = curve[-1]
         for group in {"parameter", "solution"} & set(result):
             self.log(f"test/{group}/unexplained_variance", result[group]["unexplained_variance"])

@@ -12,19 +12,19 @@ from matplotlib.image import imread
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from fnc_lightning.data.cases import Cases
-from fnc_lightning.data.ensemble import SOLUTION, Field
-from fnc_lightning.data.plotting.drawing import colour_scale, draw_points, draw_values, grid_axes
-from fnc_lightning.data.plotting.figures import SENSOR, png
-from fnc_lightning.data.plotting.quantities import Quantity, quantities
-from fnc_lightning.data.readings import Readings, Sites
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.ensemble import SOLUTION, Field
+from fnc_lightning.core.space import Space
 from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.planner import Planner, resolve_goal
-from fnc_lightning.design.trial import Experiment
 from fnc_lightning.errors import InputError
+from fnc_lightning.evaluation.cases import Cases
+from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.report.drawing import colour_scale, draw_points, draw_values, grid_axes
+from fnc_lightning.report.figures import SENSOR, png
+from fnc_lightning.report.quantities import Quantity, quantities
+from fnc_lightning.sensors.readings import Readings, Sites
 
 __all__ = ["PlacementProbe", "PriorSamples", "Reconstructions"]
 
@@ -128,13 +128,13 @@ class PlacementProbe(_Pictures):
                 space, truth = _thinned(fields[name], case)
                 scaling, points = scalings[name], scalings[name].points(space.domain.nodes)
                 true = scaling.deviations(torch.as_tensor(truth, device=points.device), points).flatten()
-                error += float((posterior._marginals_at(name, points).mean - true).square().nansum())
+                error += float((posterior.marginals_at(name, points).mean - true).square().nansum())
                 variance += float(true.square().nansum())
         writer.add_scalar("placement/unexplained_variance", error / max(variance, 1e-30), step)
 
         space, truth = _thinned(fields[SOLUTION], 0)
         points = scalings[SOLUTION].points(space.domain.nodes)
-        mean = scalings[SOLUTION].in_units(posteriors[0]._marginals_at(SOLUTION, points).mean, points)
+        mean = scalings[SOLUTION].in_units(posteriors[0].marginals_at(SOLUTION, points).mean, points)
         pictures = {"truth": truth, "posterior mean": mean, "error": mean - truth}
         _add_image(writer, "placement", [(each, pictures) for each in quantities(space)], step, experiment.layout)
 

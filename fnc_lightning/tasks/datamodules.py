@@ -13,13 +13,13 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
-from fnc_lightning.data.cases import Cases, SimulatedCases
-from fnc_lightning.data.ensemble import SOLUTION, Ensemble
-from fnc_lightning.data.problem import Problem
-from fnc_lightning.data.runs.read import read_runs
-from fnc_lightning.data.simulation.identity import code_fingerprint
-from fnc_lightning.data.simulation.simulate import simulate_problem
+from fnc_lightning.core.ensemble import SOLUTION, Ensemble
 from fnc_lightning.errors import InputError
+from fnc_lightning.evaluation.cases import Cases, SimulatedCases
+from fnc_lightning.io.runs.read import read_runs
+from fnc_lightning.simulation.identity import code_fingerprint
+from fnc_lightning.simulation.problem import Problem
+from fnc_lightning.simulation.simulate import simulate_problem
 from fnc_lightning.tasks.batches import Batches, RunDataset
 
 __all__ = ["EnsembleDataModule", "FileDataModule", "SimulatedDataModule", "digest"]

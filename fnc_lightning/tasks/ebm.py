@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 from torchmetrics import MeanMetric
 
-from fnc_lightning.data.ensemble import SOLUTION
+from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.errors import InputError
+from fnc_lightning.networks import losses
+from fnc_lightning.surrogates.code_map_fitting import fit_code_map
 from fnc_lightning.surrogates.coupling import Coupling
 from fnc_lightning.surrogates.encoder import Encoder
+from fnc_lightning.surrogates.expectation_maximisation import fit_mixture
 from fnc_lightning.surrogates.scaling import Scaling
 from fnc_lightning.surrogates.storage import MANIFEST, load_surrogate, read_manifest, save_surrogate
-from fnc_lightning.tasks import losses
 from fnc_lightning.tasks.batches import Batch
-from fnc_lightning.tasks.expectation_maximisation import fit_mixture
 from fnc_lightning.tasks.inr import load_encoder
-from fnc_lightning.tasks.shear import fit_code_map
 from fnc_lightning.tasks.task import RESULT, Task, made_with
 
 __all__ = ["EBMModule"]
@@ -37,7 +37,7 @@ class EBMModule(Task):
         stabiliser: w, for energy discrepancy.
         most_components: Of the mixture; held-out runs choose how many.
         whiten: Decorrelate the codes, and not only standardise each entry.
-        shear_steps: For the network that predicts the hidden codes from the solution's; 0 for none.
+        shear_steps: For the coupling layer, which predicts the hidden codes from the solution's; 0 for none.
         residual: Model what the INRs miss, in the likelihood and in the predicted spread.
         learning_rate: Adam's.
         decay: The factor by which that falls in an epoch. By default it follows a cosine.
@@ -71,11 +71,8 @@ class EBMModule(Task):
     def inputs(self, root: Path) -> list[Any]:
         return [read_manifest(path.parent)["sha256"] for path in sorted(root.parent.glob(f"inr_*/{RESULT}/{MANIFEST}"))]
 
-    def prepare_data(self) -> None:
-        """Fit all that needs no training loop, on rank zero alone: the code map, the mixture and the residual."""
-        if self.key and made_with(self.root / "start") == self.key:
-            return
-        torch.manual_seed(self.runs.seed)
+    def start(self, folder: Path) -> None:
+        """Fit all that needs no training loop: the code map, the mixture and the residual."""
         runs, training, held_out = self.runs.ensemble, self.runs.training, self.runs.held_out
         encoders, codes = self._encoded()
         code_map = fit_code_map(
@@ -96,7 +93,7 @@ class EBMModule(Task):
             coupling.set_encoder(name, encoder)
         if self.residual:
             coupling.fit_residual(runs, training, latents)
-        save_surrogate(coupling, self.root / "start", {"key": self.key})
+        save_surrogate(coupling, folder, {"key": self.key})
 
     def setup(self, stage: str) -> None:
         if hasattr(self, "coupling"):

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 from torchmetrics import MeanMetric
 
-from fnc_lightning.data.ensemble import SOLUTION, Field
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.ensemble import SOLUTION, Field
+from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError
 from fnc_lightning.surrogates.encoder import Encoder
+from fnc_lightning.surrogates.pilots import choose, inr_optimiser, pilot_error, reconstruction_loss
 from fnc_lightning.surrogates.scaling import Scaling, affordable_runs
 from fnc_lightning.surrogates.storage import load_folder, save_folder
 from fnc_lightning.tasks.batches import Batch, Batches
 from fnc_lightning.tasks.metrics import UnexplainedVariance
-from fnc_lightning.tasks.pilots import choose, inr_optimiser, pilot_error, reconstruction_loss
-from fnc_lightning.tasks.task import Task, made_with
+from fnc_lightning.tasks.task import Task
 
 __all__ = ["INRModule", "load_encoder"]
 
@@ -78,10 +78,8 @@ class INRModule(Task):
         self._siren |= {"inner_steps": inner_steps, "inner_rate": inner_rate}
         self.unexplained, self.relative_error = UnexplainedVariance(), MeanMetric(nan_strategy="ignore")
 
-    def prepare_data(self) -> None:
-        """Fit the scaling and run the pilots, on rank zero alone."""
-        if self.key and made_with(self.root / "start") == self.key:
-            return
+    def start(self, folder: Path) -> None:
+        """Fit the scaling and run the pilots."""
         field = self._field()
         scaling = Scaling.fit(field, self.runs.training).to(self.trainer.strategy.root_device)
         held_out = field.select(self.runs.held_out[:64])
@@ -98,9 +96,7 @@ class INRModule(Task):
         encoder = self._untrained(
             scaling, *choose(error, len(self.runs.training), known, cells, self.latent_size, self.bandwidth)
         )
-        save_folder(
-            self.root / "start", {"notes": {"key": self.key}, "settings": encoder.settings()}, encoder.state_dict()
-        )
+        save_folder(folder, {"notes": {"key": self.key}, "settings": encoder.settings()}, encoder.state_dict())
 
     def setup(self, stage: str) -> None:
         if not hasattr(self, "encoder"):

@@ -10,16 +10,16 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from fnc_lightning.data.ensemble import SOLUTION
-from fnc_lightning.data.problem import DRIVING_NOISE
+from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.errors import InputError
-from fnc_lightning.surrogates.operator import OperatorSurrogate
+from fnc_lightning.simulation.problem import DRIVING_NOISE
+from fnc_lightning.surrogates.expectation_maximisation import fit_mixture
+from fnc_lightning.surrogates.operator_fitting import untrained_operator, with_residual
 from fnc_lightning.surrogates.scaling import affordable_runs
 from fnc_lightning.surrogates.storage import load_surrogate, save_surrogate
 from fnc_lightning.tasks.batches import Batch
-from fnc_lightning.tasks.expectation_maximisation import fit_mixture
 from fnc_lightning.tasks.metrics import UnexplainedVariance
-from fnc_lightning.tasks.task import Task, made_with
+from fnc_lightning.tasks.task import Task
 
 __all__ = ["OperatorModule"]
 
@@ -41,6 +41,8 @@ class OperatorModule(Task):
         decay: Let that fall along a cosine.
         patience: Epochs without improvement on held-out runs after which to stop.
     """
+
+    surrogate: Any
 
     def __init__(
         self,
@@ -65,23 +67,20 @@ class OperatorModule(Task):
         self._network |= {"substeps": substeps} if network == "neural_spde" else {}
         self.unexplained = UnexplainedVariance()
 
-    def prepare_data(self) -> None:
-        """Fit all that needs no training loop, on rank zero alone: scalings, principal components and the prior."""
-        if self.key and made_with(self.root / "start") == self.key:
-            return
-        torch.manual_seed(self.runs.seed)
+    def start(self, folder: Path) -> None:
+        """Fit all that needs no training loop: scalings, principal components and the prior."""
         runs, training = self.runs.ensemble, self.runs.training
-        surrogate = OperatorSurrogate.untrained(runs, training, self.latent_size, self._network, self._driving_noise)
+        surrogate = untrained_operator(runs, training, self.latent_size, self._network, self._driving_noise)
         latents, held_out = (
             surrogate.encode(runs.select(affordable_runs(each, *runs.fields.values())))
             for each in (training, self.runs.held_out)
         )
         surrogate.prior.base = fit_mixture(latents, held_out, self.most_components)
-        save_surrogate(surrogate, self.root / "start", {"key": self.key})
+        save_surrogate(surrogate, folder, {"key": self.key})
 
     def setup(self, stage: str) -> None:
         if not hasattr(self, "surrogate"):
-            self.surrogate = self._load_start().train().requires_grad_()
+            self.surrogate = load_surrogate(self.root / "start").train().requires_grad_()
 
     def configure_optimizers(self) -> Any:
         optimiser = torch.optim.Adam(self.surrogate.parameters(), self.learning_rate, foreach=True)
@@ -117,15 +116,11 @@ class OperatorModule(Task):
     def export(self, folder: Path, notes: dict[str, Any]) -> None:
         if self.trainer.is_global_zero:
             # In a copy: the residual changes the buffers' shapes, and the checkpoints would no longer fit.
-            result = self._load_start().to(self.surrogate.device)
+            result: Any = load_surrogate(self.root / "start").to(self.surrogate.device)
             result.load_state_dict(self.surrogate.state_dict())
-            result.fit_residual(self.runs.ensemble, self.runs.training, driving_noise=self._driving_noise)
-            save_surrogate(result, folder, notes)
-
-    def _load_start(self) -> OperatorSurrogate:
-        surrogate = load_surrogate(self.root / "start")
-        assert isinstance(surrogate, OperatorSurrogate)
-        return surrogate
+            save_surrogate(
+                with_residual(result, self.runs.ensemble, self.runs.training, self._driving_noise), folder, notes
+            )
 
     def _noise(self, batch: Batch) -> Tensor | None:
         if self._driving_noise is None:

@@ -18,9 +18,9 @@ from pytorch_lightning.cli import LightningCLI
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from fnc_lightning.data.formats.atomic import atomic_path
-from fnc_lightning.data.formats.text import read_json
 from fnc_lightning.errors import InputError
+from fnc_lightning.io.atomic import atomic_path
+from fnc_lightning.io.text import read_json
 from fnc_lightning.progress import Heartbeat
 from fnc_lightning.surrogates.storage import best_device, read_manifest, save_folder
 from fnc_lightning.tasks.bed import SCORES, BEDModule

@@ -14,11 +14,12 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, distributed
 
 from fnc_lightning.errors import InputError
+from fnc_lightning.networks.schedule import one_cycle
 from fnc_lightning.surrogates.storage import MANIFEST, read_manifest
 from fnc_lightning.tasks.batches import Batch
 from fnc_lightning.tasks.datamodules import EnsembleDataModule
 
-__all__ = ["RESULT", "Task", "gather", "in_order", "made_with", "one_cycle"]
+__all__ = ["RESULT", "Task", "gather", "in_order", "made_with"]
 
 RESULT = "result"
 
@@ -37,17 +38,10 @@ def gather(items: list[Any]) -> list[Any]:
     return [item for each in lists for item in each]
 
 
-def one_cycle(optimiser: torch.optim.Optimizer, steps: int) -> torch.optim.lr_scheduler.LambdaLR:
-    """A short warm-up, then a cosine decay to zero."""
-
-    def factor(step: int) -> float:
-        return min((step + 1) / (0.04 * steps + 1), 1) * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
-
-    return torch.optim.lr_scheduler.LambdaLR(optimiser, factor)
-
-
 class Task(LightningModule, ABC):
     """Keeps the weights that did best on held-out runs, stops when they stop improving, and exports its result.
+
+    Lightning's ``EarlyStopping`` would not do: it keeps no weights, and a training that it stopped goes on if resumed.
 
     Args:
         patience: Epochs without improvement after which to stop. With None, all epochs run and the last is kept.
@@ -76,6 +70,15 @@ class Task(LightningModule, ABC):
     def inputs(self, root: Path) -> list[Any]:
         """What identifies earlier stages' results that this one builds on."""
         return []
+
+    def prepare_data(self) -> None:
+        if not self.key or made_with(self.root / "start") != self.key:
+            torch.manual_seed(self.runs.seed)
+            self.start(self.root / "start")
+
+    @abstractmethod
+    def start(self, folder: Path) -> None:
+        """Fit and save all that needs no training loop. Called on rank zero alone."""
 
     @abstractmethod
     def loss(self, batch: Batch, generator: torch.Generator) -> Tensor: ...

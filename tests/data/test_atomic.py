@@ -5,8 +5,8 @@ import sys
 import numpy as np
 import pytest
 
-from fnc_lightning.data.formats.atomic import atomic_path, write_json, write_text
 from fnc_lightning.errors import InputError
+from fnc_lightning.io.atomic import atomic_path, write_json, write_text
 
 
 def test_json_is_strict_and_parents_are_made(tmp_path):
@@ -31,7 +31,7 @@ def test_a_full_disk_leaves_the_earlier_file(tmp_path):
     (path := tmp_path / "a.nc").write_text("old")
     script = f"""
 import resource, numpy, xarray
-from fnc_lightning.data.formats.atomic import write_netcdf
+from fnc_lightning.io.atomic import write_netcdf
 resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 write_netcdf({str(path)!r}, xarray.Dataset(dict(u=("x", numpy.ones(100_000)))))
 """

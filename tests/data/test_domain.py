@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fnc_lightning.data.domain import Domain
+from fnc_lightning.core.domain import Domain
 from fnc_lightning.errors import InputError
 
 

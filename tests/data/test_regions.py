@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import shapely
 
-from fnc_lightning.data.domain import Domain
-from fnc_lightning.data.regions import Region, read_region
+from fnc_lightning.core.domain import Domain
+from fnc_lightning.core.region import Region
 from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.io.regions import read_region
 
 
 def make_domain(periodic=(), **spans):

@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from fnc_lightning.data.runs import arrays as run_arrays
-from fnc_lightning.data.runs import long_tables
-from fnc_lightning.data.runs.read import read_runs
 from fnc_lightning.errors import InputError
+from fnc_lightning.io import tables
+from fnc_lightning.io.runs import arrays as run_arrays
+from fnc_lightning.io.runs.read import read_runs
 
 
 @pytest.fixture
@@ -60,7 +60,7 @@ def test_formats_agree(runs, name, split, tmp_path):
 @pytest.mark.parametrize("name", ["arrays.npz", "long.csv", "german.csv"])
 def test_the_paths_for_large_files_agree(runs, name, tmp_path, monkeypatch):
     monkeypatch.setattr(run_arrays, "CHUNK_VALUES", 10)
-    monkeypatch.setattr(long_tables, "_LARGE_BYTES", 100)
+    monkeypatch.setattr(tables, "_LARGE_TEXT", 200)
     WRITERS[name](runs, tmp_path / name)
     assert read(tmp_path / name).fingerprint() == read(runs).fingerprint()
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from fnc_lightning.data import storage
-from fnc_lightning.data.runs import limits
-from fnc_lightning.data.runs.read import read_runs
-from fnc_lightning.data.runs.screening import far_too_large
+from fnc_lightning.core import chunks as storage
 from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.io.runs import limits
+from fnc_lightning.io.runs.read import read_runs
+from fnc_lightning.io.runs.screening import far_too_large
 
 DARCY = Path(os.environ.get("FNC_PUBLIC_DATA", "absent"), "darcy_test.nc")
 

@@ -4,11 +4,11 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from fnc_lightning.data.noise import resolve_noise
-from fnc_lightning.data.readings import Readings, Sites
-from fnc_lightning.data.runs.read import read_runs
-from fnc_lightning.data.sensor_files import read_positions, read_readings, read_sites, write_sites
 from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.io.runs.read import read_runs
+from fnc_lightning.io.sensor_files import read_positions, read_readings, read_sites, write_sites
+from fnc_lightning.sensors.noise import resolve_noise
+from fnc_lightning.sensors.readings import Readings, Sites
 
 INF, NAN = np.inf, np.nan
 DAYS = pd.date_range("2001-01-01", periods=3)

@@ -11,10 +11,10 @@ import pytest
 import xarray as xr
 
 from datamodules.darcy import Darcy
-from fnc_lightning.data.runs.read import read_runs
-from fnc_lightning.data.simulation.identity import file_fingerprint
-from fnc_lightning.data.simulation.simulate import run_generator, simulate_external, simulate_problem
 from fnc_lightning.errors import InputError
+from fnc_lightning.io.runs.read import read_runs
+from fnc_lightning.simulation.identity import file_fingerprint
+from fnc_lightning.simulation.simulate import run_generator, simulate_external, simulate_problem
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 PYTHON = shlex.quote(sys.executable)
@@ -138,7 +138,7 @@ def test_failed_runs_are_counted_and_skipped():
 def test_resuming_reuses_runs_unless_the_code_changed(stop, edit, calls):
     Path("model.py").write_text(f"{SCRIPTED}\nimport helper\nACTIONS = {{3: hang}}")
     Path("helper.py").write_text("")
-    call = "from fnc_lightning.data.simulation.simulate import *; simulate_external('model.py:run', 5, 0, 'runs.nc', 1)"
+    call = "from fnc_lightning.simulation.simulate import *; simulate_external('model.py:run', 5, 0, 'runs.nc', 1)"
     with subprocess.Popen([sys.executable, "-c", call]) as parent:
         wait_for(Path("pids").exists)
         parent.send_signal(stop)

@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 from safetensors.numpy import load, save
 
-from fnc_lightning.data.runs.read import read_runs
-from fnc_lightning.data.space import Space
+from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError
+from fnc_lightning.io.runs.read import read_runs
 
 TIMES = {
     "numbers": np.array([0, 3, 7], np.int16),

@@ -2,8 +2,8 @@ import numpy as np
 import openpyxl
 import pytest
 
-from fnc_lightning.data.formats.tables import read_table
 from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.io.tables import read_table
 
 NAMES = ["x", "u"]
 

@@ -1,7 +1,7 @@
 import pytest
 
-from fnc_lightning.data.formats.text import read_json, read_text, read_yaml
 from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.io.text import read_json, read_text, read_yaml
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])

@@ -8,8 +8,10 @@ from fnc_lightning.design.contrastive import Contrastive, ContrastiveLoss
 from fnc_lightning.design.planner import Planner
 from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.sensors.observation import Observation
 
 NOISE = 0.3
+SENSORS = Observation(torch.tensor(NOISE))
 
 
 def information(positions, size=4):
@@ -20,7 +22,7 @@ def information(positions, size=4):
 def simulated(contrasts, positions=(0.0, 0.6), outer=4000):
     generator = torch.Generator().manual_seed(contrasts)
     predictions = torch.randn(outer, contrasts + 1, 4, generator=generator) @ cosines(positions, 4).T
-    return predictions[:, 0] + NOISE * torch.randn(outer, 2, generator=generator), predictions, torch.full((2,), NOISE)
+    return predictions[:, 0] + NOISE * torch.randn(outer, 2, generator=generator), predictions, SENSORS
 
 
 def test_pce_approaches_the_information_gain_from_below_and_nmc_from_above():
@@ -39,7 +41,7 @@ def test_ace_with_the_exact_posterior_is_tight_with_one_contrast():
     posterior = torch.distributions.Normal(readings / (1 + NOISE**2), NOISE / (1 + NOISE**2) ** 0.5)
     latents = torch.cat([truth, posterior.sample()], 1)
     bound = adaptive_contrastive_bound(
-        readings, latents[..., None], torch.tensor([NOISE]), prior.log_prob(latents) - posterior.log_prob(latents)
+        readings, latents[..., None], SENSORS, prior.log_prob(latents) - posterior.log_prob(latents)
     )
     assert float(bound) == pytest.approx(np.log(1 + NOISE**-2) / 2, abs=0.02)
 

@@ -75,7 +75,7 @@ def test_sensors_that_read_the_informative_variable_are_preferred(wave_model, se
     positions = np.random.default_rng(seed).uniform(0.2, 0.8, (4, 2))
     path = tmp_path_factory.mktemp("sites") / "sites.csv"
     path.write_text("x,y,variables\n" + "".join(f"{x},{y},{name}\n" for x, y in positions for name in "vu"))
-    assert np.isinf(wave_model.place(1, NOISE, candidates=path)._sites.noise).tolist() == [[False, True]]
+    assert np.isinf(wave_model.place(1, NOISE, candidates=path).sites.noise).tolist() == [[False, True]]
 
 
 @seeded

@@ -5,12 +5,12 @@ import pytest
 import torch
 import xarray as xr
 
-from fnc_lightning.data.ensemble import SOLUTION
-from fnc_lightning.data.runs.read import read_runs
+from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.errors import InputError
+from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.pipeline.configs import CONFIGS, FILE_CONFIGS, stage_config
 from fnc_lightning.pipeline.recipe import Recipe
-from fnc_lightning.surrogates.operator import OperatorSurrogate
+from fnc_lightning.surrogates.operator_fitting import untrained_operator
 from fnc_lightning.surrogates.storage import load_surrogate, read_manifest, save_surrogate
 from fnc_lightning.tasks.batches import Batch
 from fnc_lightning.tasks.operator import OperatorModule
@@ -34,7 +34,7 @@ def smoothed(count=200, noise=0.0):
 def untrained(dataset, **request):
     torch.manual_seed(0)
     runs = read_runs(dataset, **({"solution": "u", "parameter": "f"} | request))
-    surrogate = OperatorSurrogate.untrained(runs, np.arange(len(runs)), 6, TINY)
+    surrogate = untrained_operator(runs, np.arange(len(runs)), 6, TINY)
     return surrogate.fit_residual(runs, np.arange(len(runs))).requires_grad_(False), runs
 
 
@@ -175,7 +175,7 @@ def test_refuses_runs_that_suit_no_operator(change, request_, message):
 
 @pytest.mark.parametrize("preset", ["quick", "full", "paper"])
 def test_every_config_builds_its_module(preset):
-    paths = sorted(CONFIGS.glob("*/fno*.yaml"))
+    paths = sorted(set(CONFIGS.glob("*/fno*.yaml")) - {CONFIGS / "stages/fno.yaml"})
     assert len(paths) >= 11
     for path in paths:
         assert OperatorModule(**stage_config(path, preset)["model"]["init_args"]).oracle == ("oracle" in path.stem)

@@ -6,7 +6,7 @@ import xarray as xr
 from toys import TINY, waves
 
 import fnc_lightning as fnc
-from fnc_lightning.pipeline.checkup import loses_to_kriging
+from fnc_lightning.evaluation.choice import loses_to_kriging
 from fnc_lightning.pipeline.configs import merge
 
 SETTINGS = merge(TINY, {"ebm": {"model": {"init_args": {"most_components": 8}}}})

@@ -13,7 +13,7 @@ from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.surrogates.storage import load_folder, read_manifest
 
 BRIEF = {
-    "trainer": {"max_epochs": 1, "callbacks": None},
+    "trainer": {"max_epochs": 1},
     "data": {"init_args": {"steps_per_epoch": 2, "batch_size": 4}},
 }
 SMALL = {
@@ -33,7 +33,7 @@ def recipe(problem, folder, preset, changes=SMALL):
 def test_every_stage_of_a_problem_runs(problem, tmp_path):
     stages = recipe(problem, tmp_path, "full")
     trained = [*stages.coupling_stages(), "fno", "fno_oracle"]
-    assert {path.stem for path in stages.configs.glob("*.yaml")} == {*trained, "bed", "paper", "benchmark"}
+    assert {path.stem for path in stages.configs.glob("*.yaml")} == {*trained, "bed", "data", "paper", "benchmark"}
     assert all(read_manifest(stages.fit(stage))["notes"]["score"] < float("inf") for stage in trained)
     folder = stages.run("test", "bed", {"model": {"init_args": {"model": str(tmp_path / "ebm/result")}}})
     scores = json.loads((folder / "scores.json").read_text())

@@ -98,3 +98,9 @@ def test_a_diverged_loss_gets_a_message(runs):
     wild = {"trainer": {"gradient_clip_val": None}, "model": {"init_args": {"learning_rate": 1e30}}}
     with pytest.raises(fnc.InputError, match="diverged"):
         train(runs, settings=merge(TINY, {"inr": wild}))
+
+
+def test_two_devices_end_with_a_model_that_places_sensors(runs):
+    process = start(runs, "--devices", "2", settings=TINY)
+    assert process.wait(timeout=300) == 0, process.communicate()[1]
+    assert fnc.load(runs.parent / "model").place(3, 0.02, goal="solution").expected_error[-1] < 0.1

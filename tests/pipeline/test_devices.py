@@ -7,9 +7,9 @@ import pytest
 import torch
 from toys import bumps
 
-from fnc_lightning.data.runs.read import read_runs
+from fnc_lightning.io.runs.read import read_runs
+from fnc_lightning.networks import losses
 from fnc_lightning.surrogates.storage import best_device
-from fnc_lightning.tasks import losses
 
 
 def test_networks_and_losses_follow_their_weights_to_another_device(bump_model):

@@ -9,7 +9,7 @@ from datamodules.darcy import Darcy
 from datamodules.lotka_volterra import LotkaVolterra
 from datamodules.navier_stokes import NavierStokes
 from datamodules.plume import Plume
-from fnc_lightning.data.problem import DRIVING_NOISE
+from fnc_lightning.simulation.problem import DRIVING_NOISE
 
 RUNS = 4
 

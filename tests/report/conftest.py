@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import fnc_lightning as fnc
-from fnc_lightning.data.runs.read import read_runs
+from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.surrogates.storage import save_surrogate
 from fnc_lightning.surrogates.surrogate import GaussianSurrogate
 

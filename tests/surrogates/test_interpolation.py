@@ -4,9 +4,9 @@ import torch
 import xarray as xr
 from toys import kriging, waves
 
-from fnc_lightning.data.interpolation import Interpolator
-from fnc_lightning.data.nodal import fill_gaps
-from fnc_lightning.data.runs.read import read_runs
+from fnc_lightning.io.runs.read import read_runs
+from fnc_lightning.surrogates.interpolation import Interpolator
+from fnc_lightning.surrogates.nodal import fill_gaps
 
 
 def domain(nodes, **options):

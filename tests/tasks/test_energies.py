@@ -1,11 +1,11 @@
 import pytest
 import torch
 
+from fnc_lightning.networks import losses
 from fnc_lightning.networks.energies import CorrectedMixture, GatedEnergy
 from fnc_lightning.networks.mixture import GaussianMixture
-from fnc_lightning.tasks import losses
-from fnc_lightning.tasks.expectation_maximisation import fit_mixture
-from fnc_lightning.tasks.shear import fit_code_map
+from fnc_lightning.surrogates.code_map_fitting import fit_code_map
+from fnc_lightning.surrogates.expectation_maximisation import fit_mixture
 
 TWO_MODES = GaussianMixture(
     torch.tensor([0.7, 0.3]).log(), torch.tensor([[-0.7, -0.3], [1.0, 0.6]]), 0.4 * torch.eye(2).repeat(2, 1, 1)

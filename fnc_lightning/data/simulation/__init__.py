@@ -1,1 +1,1 @@
-"""Run a simulator many times, in parallel and resumably."""
+"""An import path of release 1.0."""

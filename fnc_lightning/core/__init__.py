@@ -1,0 +1,1 @@
+"""Domains, variables and runs: the types that every other layer shares."""

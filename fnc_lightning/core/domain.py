@@ -1,0 +1,128 @@
+"""The region on which a field is defined."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fnc_lightning.errors import InputError
+
+__all__ = ["Domain"]
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """A box in the data's own units, and the nodes in it at which results are given.
+
+    Scalar and vector variables live on a domain with no coordinates and one node.
+
+    Attributes:
+        names: The coordinates' names.
+        nodes: ``(nodes, dims)``, float64. Where runs share their points these are those points, less the holes.
+        lower: The box's lower corner, ``(dims,)``.
+        upper: Its upper corner; ``lower + period`` on a periodic axis.
+        periodic: Which axes wrap around, ``(dims,)``.
+        holes: Points that are missing in every run, ``(holes, dims)``. What is nearest to one is outside the domain.
+        shape: The size of each axis if nodes and holes form a grid, whose cells the nodes follow in C order.
+    """
+
+    names: tuple[str, ...]
+    nodes: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    periodic: np.ndarray
+    holes: np.ndarray
+    shape: tuple[int, ...] | None
+
+    @property
+    def dims(self) -> int:
+        return len(self.names)
+
+    @property
+    def extent(self) -> np.ndarray:
+        """The box's side lengths, with 1 for a flat side so that it can be divided by."""
+        return np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
+
+    def to_unit(self, positions: np.ndarray) -> np.ndarray:
+        """Map positions to the unit box, in which all models work."""
+        return (positions - self.lower) / self.extent
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        return self.lower + unit * self.extent
+
+    def wrap(self, positions: np.ndarray) -> np.ndarray:
+        """Bring positions, ``(..., dims)``, into the box along periodic axes. Those already in it stay exact."""
+        positions = np.asarray(positions, np.float64)
+        beyond = self.periodic & np.isfinite(positions) & ((positions < self.lower) | (positions >= self.upper))
+        offsets = np.where(beyond, positions - self.lower, 0.0)
+        return np.where(beyond, self.lower + offsets % self.extent, positions)
+
+    def distance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Distances ``(n, m)`` between ``(n, dims)`` and ``(m, dims)`` in the data's units, the short way round."""
+        squared = np.zeros((len(a), len(b)))
+        for axis, period in enumerate(self.extent):
+            gap = np.abs(a[:, None, axis] - b[None, :, axis])
+            squared += (np.minimum(gap % period, -gap % period) if self.periodic[axis] else gap) ** 2
+        return np.sqrt(squared)
+
+    def coincide(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Which of ``a`` and ``b`` are the same position but for rounding, ``(n, m)``."""
+        return self.distance(a, b) < 1e-6 * self.extent.min()
+
+    def neighbours(self, points: np.ndarray, positions: np.ndarray, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Each position's nearest points in the unit box: their distances and indices, ``(..., count)``."""
+        return self._tree(points).query(self._on_torus(positions), range(1, count + 1))
+
+    def padded(self) -> "Domain":
+        """With the half cell beyond a grid's outer nodes, where results can still be given."""
+        if self.shape is None or len(self.shape) != self.dims:
+            return self
+        margin = ~self.periodic * self.extent / np.maximum(np.array(self.shape) - 1, 1) / 2
+        return replace(self, lower=self.lower - margin, upper=self.upper + margin)
+
+    def contains(self, positions: np.ndarray) -> np.ndarray:
+        """Which positions, ``(..., dims)``, are in the box and no nearer to a hole than to a node."""
+        positions = np.asarray(positions, np.float64)
+        inside = np.asarray(self._in_range(positions).all(axis=-1))
+        if len(self.holes):
+            unit = self._on_torus(positions[inside])
+            to_node, to_hole = (tree.query(unit)[0] for tree in self._trees)
+            inside[inside.copy()] = to_node <= to_hole
+        return inside
+
+    def require_inside(self, positions: np.ndarray, labels: Sequence[str]) -> None:
+        """Raise an InputError that names, by its label, the first of ``(points, dims)`` that is outside."""
+        outside = np.flatnonzero(~self.contains(positions))
+        if not len(outside):
+            return
+        position = np.asarray(positions[outside[0]], np.float64)
+        entries = [f"{name} = {value:.10g}" for name, value in zip(self.names, position)]
+        if (in_range := self._in_range(position)).all():
+            cause = f"{', '.join(entries)} is outside the domain: the runs have no values there"
+        else:
+            axis = in_range.argmin()
+            span = f"{self.lower[axis]:.10g} to {self.upper[axis]:.10g}"
+            cause = f"{entries[axis]} is outside the domain, where {self.names[axis]} goes from {span}"
+        others = f" (and {len(outside) - 1} more outside)" if len(outside) > 1 else ""
+        raise InputError(f"{labels[outside[0]]}: {cause}{others}")
+
+    def _in_range(self, positions: np.ndarray) -> np.ndarray:
+        # An edge that went through float32 still counts, but a large offset must not widen the box noticeably.
+        rounding = 4 * np.finfo(np.float32).eps * np.maximum(np.abs(self.lower), np.abs(self.upper))
+        tolerance = np.minimum(rounding, 1e-3 * self.extent)
+        between = (positions >= self.lower - tolerance) & (positions <= self.upper + tolerance)
+        return np.isfinite(positions) & (between | self.periodic)
+
+    def _on_torus(self, positions: np.ndarray) -> np.ndarray:
+        unit = self.to_unit(positions)
+        # Twice, since a tiny negative number modulo 1 rounds to 1.
+        return np.where(self.periodic, unit % 1.0 % 1.0, unit)
+
+    @cached_property
+    def _trees(self) -> tuple[KDTree, ...]:
+        return self._tree(self.nodes), self._tree(self.holes)
+
+    def _tree(self, points: np.ndarray) -> KDTree:
+        return KDTree(self._on_torus(points), boxsize=self.periodic.astype(float))

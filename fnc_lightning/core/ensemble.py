@@ -1,0 +1,77 @@
+"""A pile of simulator runs, as arrays."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fnc_lightning.core.chunks import chunks, take
+from fnc_lightning.core.space import Space
+
+__all__ = ["SOLUTION", "VECTOR", "Ensemble", "Field"]
+
+SOLUTION = "solution"
+VECTOR = "vector"
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """The values, in every run, of variables that share their points.
+
+    Attributes:
+        space: What the variables are and where they live.
+        values: ``(runs, points, channels)`` in the data's own units, NaN in gaps. Memory-mapped when large.
+        positions: ``(runs, points, dims)`` if each run has points of its own; None if the points are the nodes.
+    """
+
+    space: Space
+    values: np.ndarray
+    positions: np.ndarray | None = None
+
+    def select(self, indices: Sequence[int] | np.ndarray | slice) -> "Field":
+        """Some of the runs, on the same space. A slice gives a view; indices or a mask give a copy."""
+        if isinstance(indices, slice):
+            return Field(self.space, self.values[indices], None if self.positions is None else self.positions[indices])
+        runs = np.arange(len(self.values))[np.asarray(indices)] if len(indices) else np.arange(0)
+        positions = None if self.positions is None else take(self.positions, runs)
+        return Field(self.space, take(self.values, runs), positions)
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """Runs of one simulator.
+
+    Attributes:
+        fields: ``"solution"``, which sensors read, comes first. The hidden variables follow, grouped by their points:
+            ``"parameter"``, ``"parameter_2"``, ... for functions, and ``"vector"`` for all scalars and vectors.
+        source: Where the runs came from, for messages.
+    """
+
+    fields: dict[str, Field]
+    source: str
+
+    def __len__(self) -> int:
+        return len(self.fields[SOLUTION].values)
+
+    @property
+    def spaces(self) -> dict[str, Space]:
+        return {name: field.space for name, field in self.fields.items()}
+
+    def select(self, indices: Sequence[int] | np.ndarray | slice) -> "Ensemble":
+        """Some of the runs, on the same spaces."""
+        return Ensemble({name: field.select(indices) for name, field in self.fields.items()}, self.source)
+
+    def fingerprint(self) -> str:
+        """A hash of the values, positions and spaces. It does not depend on where the runs came from."""
+        digest = hashlib.sha256()
+        for name, field in self.fields.items():
+            meta, arrays = field.space.to_state()
+            digest.update(json.dumps([name, meta], sort_keys=True).encode())
+            for array in (*arrays.values(), field.values, field.positions):
+                if array is not None:
+                    digest.update(f"{array.dtype}{array.shape}".encode())
+                    for chunk in chunks(array.shape):
+                        digest.update(array[chunk].tobytes())
+        return digest.hexdigest()

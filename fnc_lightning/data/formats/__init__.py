@@ -1,1 +1,0 @@
-"""Read text, tables and polygons as people save them, and write files atomically."""

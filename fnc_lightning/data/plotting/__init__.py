@@ -1,1 +1,0 @@
-"""Draw values on their domain, for TensorBoard and reports alike."""

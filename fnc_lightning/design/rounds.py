@@ -1,0 +1,36 @@
+"""The state of an adaptive design between its rounds."""
+
+from dataclasses import dataclass, replace
+
+from fnc_lightning.design.planner import Planner, checked_count
+from fnc_lightning.sensors.readings import Readings, Sites
+
+__all__ = ["Rounds"]
+
+
+@dataclass
+class Rounds:
+    """Users' campaigns and adaptive trials both go through this.
+
+    Attributes:
+        planner: With the readings so far, and what is left of the budget.
+        to_come: How many sensors are still to be placed; 0 if that is not known.
+        plan: For all of those.
+        asked: The sensors of the round that has not been read yet.
+        later: The plan once they are read.
+    """
+
+    planner: Planner
+    to_come: int = 0
+    plan: Sites | None = None
+    asked: Sites | None = None
+    later: Sites | None = None
+
+    def ask(self, count: int) -> Sites:
+        self.asked, self.later = self.planner.next_round(count, max(0, self.to_come - checked_count(count)), self.plan)
+        return self.asked
+
+    def tell(self, readings: Readings, bought: Sites) -> None:
+        constraints = self.planner.constraints.after_buying(bought)
+        self.planner = replace(self.planner, readings=self.planner.readings.join(readings), constraints=constraints)
+        self.plan, self.to_come = self.later, max(0, self.to_come - len(bought))

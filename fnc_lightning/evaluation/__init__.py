@@ -1,0 +1,1 @@
+"""Trials on runs whose truth is known, their scores, and the choice between models."""

@@ -1,0 +1,118 @@
+"""Runs with a known truth, on which sensors can be tried."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from fnc_lightning.core.ensemble import SOLUTION, Ensemble, Field
+from fnc_lightning.io.runs.read import read_runs
+from fnc_lightning.simulation.problem import DRIVING_NOISE, Problem
+from fnc_lightning.simulation.simulate import run_generator
+from fnc_lightning.surrogates.interpolation import Interpolator
+
+__all__ = ["Cases", "SimulatedCases"]
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Stored runs. Their truth is known at their own points, and interpolated elsewhere."""
+
+    runs: Ensemble
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def truth(self, case: int, field: str) -> tuple[np.ndarray, np.ndarray]:
+        """Where the case is scored, ``(points, dims)``, and its values there, with NaN in gaps."""
+        each = self.runs.fields[field]
+        return each.space.domain.nodes if each.positions is None else each.positions[case], np.array(each.values[case])
+
+    def read(self, case: int, positions: np.ndarray, field: str = SOLUTION) -> np.ndarray:
+        """Noise-free values, ``(positions, channels)``. A sensor in a gap of shared points reads NaN."""
+        points, values = self.truth(case, field)
+        known = np.isfinite(values).any(1)
+        if not known.any() or not len(positions):
+            return np.full((len(positions), values.shape[1]), np.nan)
+        interpolator, shared = self._interpolators[field], self.runs.fields[field].positions is None
+        domain = interpolator.domain
+        if not (shared and known.all()):
+            own = replace(domain, nodes=points[known], shape=None)
+            interpolator = Interpolator(own, interpolator.smoothness, interpolator.length)
+        unit = torch.from_numpy(domain.to_unit(positions))
+        result = interpolator.stencil(unit)(torch.from_numpy(values[known].astype(np.float64))).numpy()
+        if shared and not known.all():
+            result[~known[self._interpolators[field].nearest(unit)]] = np.nan
+        return result
+
+    @cached_property
+    def _interpolators(self) -> dict[str, Interpolator]:
+        return {name: _fitted_interpolator(field) for name, field in self.runs.fields.items()}
+
+    def readable(self, case: int | None = None) -> np.ndarray | None:
+        """Where true readings can be had, in one case or in all; None for anywhere."""
+        field = self.runs.fields[SOLUTION]
+        if case is None:
+            return field.space.domain.nodes if field.positions is None else None
+        points, values = self.truth(case, SOLUTION)
+        known = np.isfinite(values).any(1)
+        return points if known.all() else points[known]
+
+    def between_nodes(self, case: int, field: str) -> tuple[np.ndarray, np.ndarray] | None:
+        """Random positions and the true values there, if those are known."""
+        return None
+
+    def driving_noise(self, case: int) -> np.ndarray | None:
+        return None
+
+
+class SimulatedCases(Cases):
+    """Fresh runs of a problem, from a stream that training never sees. Their truth is the solver's fine solution.
+
+    Args:
+        problem: The simulator.
+        count: How many.
+        seed: Of the stream.
+    """
+
+    def __init__(self, problem: Problem, count: int, seed: int) -> None:
+        self._seed = seed
+        self._count = count
+        # Enough runs that their points show the whole domain, where each run keeps only some.
+        self._simulation = problem.simulate([run_generator(seed, index, stream=1) for index in range(max(count, 64))])
+        super().__init__(read_runs(self._simulation.runs, **problem.variables(), screen=False))
+
+    def __len__(self) -> int:
+        return self._count
+
+    def truth(self, case: int, field: str) -> tuple[np.ndarray, np.ndarray]:
+        domain = self.runs.spaces[field].domain
+        return (domain.nodes, self.read(case, domain.nodes, field)) if domain.dims else super().truth(case, field)
+
+    def read(self, case: int, positions: np.ndarray, field: str = SOLUTION) -> np.ndarray:
+        if not len(positions):
+            return np.empty((0, self.runs.spaces[field].channels))
+        values = self._simulation.exact(case, positions)
+        return np.stack([values[name] for name in self.runs.spaces[field].slices], 1).astype(np.float64)
+
+    def readable(self, case: int | None = None) -> None:
+        return None
+
+    def between_nodes(self, case: int, field: str) -> tuple[np.ndarray, np.ndarray] | None:
+        domain = self.runs.spaces[field].domain
+        if not domain.dims:
+            return None
+        positions = domain.from_unit(run_generator(self._seed, case, stream=2).random((64, domain.dims)))
+        return positions, self.read(case, positions, field)
+
+    def driving_noise(self, case: int) -> np.ndarray:
+        return self._simulation.runs[DRIVING_NOISE].values[case]
+
+
+def _fitted_interpolator(field: Field) -> Interpolator:
+    values = torch.from_numpy(np.array(field.values[:32], np.float64)).permute(1, 0, 2).flatten(1)
+    complete = values.isfinite().all(0)
+    if field.positions is not None or not complete.any():
+        return Interpolator(field.space.domain)
+    return Interpolator.fit(field.space.domain, values[:, complete])

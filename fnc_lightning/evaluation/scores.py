@@ -1,0 +1,89 @@
+"""Accuracy and calibration over many cases, with standard errors."""
+
+import time
+from collections.abc import Collection, Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+
+from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.evaluation.tally import Sums, Tally, tally
+from fnc_lightning.evaluation.trial import Experiment
+from fnc_lightning.progress import progress
+
+__all__ = ["Scores", "score", "summarise"]
+
+
+class Scores(TypedDict, total=False):
+    """As ``scores.json`` holds them. Each figure ``NAME`` has its standard error beside it, as ``NAME_se``.
+
+    Attributes:
+        variables: Each one's figures and rank histogram.
+        parameter: The mean figures of the hidden variables, and each case's errors;
+        solution: and likewise of those that sensors read.
+    """
+
+    format_version: int
+    surrogate: str
+    design: str
+    sensors: int
+    seconds: float
+    cases: int
+    unconverged: int
+    warned: int
+    variables: dict[str, dict[str, Any]]
+    parameter: dict[str, Any]
+    solution: dict[str, Any]
+
+
+def score(experiment: Experiment, description: str = "Scoring", most_points: int = 4096) -> Scores:
+    """Run a trial on every case."""
+    started, surrogate, cases = time.perf_counter(), experiment.planner.surrogate, experiment.cases
+    tallies = [tally(experiment.posterior(i), cases, i, most_points) for i in progress(range(len(cases)), description)]
+    about = Scores(format_version=1, surrogate=surrogate.kind, design=experiment.design)
+    return about | Scores(seconds=time.perf_counter() - started) | summarise(tallies, surrogate.spaces[SOLUTION].slices)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def summarise(tallies: Sequence[Tally], solution: Collection[str]) -> Scores:
+    """``solution`` names the variables that sensors read."""
+    scores = Scores(cases=len(tallies), variables={})
+    varying: dict[str, list[str]] = {"parameter": [], "solution": []}
+    for name in tallies[0].at_nodes:
+        sums = _stacked([each.at_nodes for each in tallies], [name])
+        figures = _errors(sums) | _ratio("squared_error", sums.error, sums.points)
+        figures |= _ratio("coverage", sums.covered, sums.points) | _ratio("crps", sums.crps, sums.points)
+        between = _stacked([each.between for each in tallies], [name]) if name in tallies[0].between else None
+        covered, points = (between.covered, between.points) if between else 2 * [0 * sums.points]
+        figures |= _ratio("coverage_between_nodes", covered, points)
+        scores["variables"][name] = figures | {"rank_histogram": sums.ranks.sum((0, 1)).astype(int).tolist()}
+        if sums.points.any():
+            varying["solution" if name in solution else "parameter"].append(name)
+    for group in ("parameter", "solution"):
+        if varying[group]:
+            sums = _stacked([each.at_nodes for each in tallies], varying[group])
+            scores[group] = {"error_by_case": sums.error.tolist(), "variance_by_case": sums.variance.tolist()}
+            scores[group] |= _errors(sums)
+    unconverged, warned = sum(not each.converged for each in tallies), sum(each.warned for each in tallies)
+    return scores | Scores(unconverged=unconverged, warned=warned)
+
+
+def _stacked(cases: list[dict[str, Sums]], names: list[str]) -> Sums:
+    """Each sum as ``(cases, variables)``."""
+    return Sums(*(np.array([[getattr(each[name], key) for name in names] for each in cases]) for key in Sums._fields))
+
+
+def _errors(sums: Sums) -> dict[str, Any]:
+    relative = _ratio("relative_error", sums.error / sums.norm, np.ones_like(sums.norm))
+    return _ratio("unexplained_variance", sums.error, sums.variance) | relative
+
+
+def _ratio(name: str, above: np.ndarray, below: np.ndarray) -> dict[str, Any]:
+    """The mean over variables of a ratio of sums over ``(cases, variables)``, and its error by the delta method."""
+    value = above.sum(0) / below.sum(0)
+    influence = ((above - value * below) / below.mean(0)).mean(1)
+    error = np.sqrt(np.square(influence).sum() / (len(above) - 1) / len(above))
+    return {
+        key: float(each) if np.isfinite(each) else None
+        for key, each in {name: value.mean(), f"{name}_se": error}.items()
+    }

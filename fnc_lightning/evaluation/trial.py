@@ -1,0 +1,116 @@
+"""Try a way of placing sensors on cases whose truth is known."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.design.planner import Planner
+from fnc_lightning.design.rounds import Rounds
+from fnc_lightning.errors import InputError
+from fnc_lightning.evaluation.cases import Cases
+from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.sensors.observation import Observation
+from fnc_lightning.sensors.readings import Readings, Sites
+
+__all__ = ["DESIGNS", "Experiment"]
+
+DESIGNS = ("batch", "adaptive", "qmc", "random", "none")
+
+
+@dataclass
+class Experiment:
+    """One design, on one set of cases. Designs with the same seed see the same noise, sensor by sensor.
+
+    Attributes:
+        planner: With no readings. Its existing sensors are read too.
+        cases: The truths.
+        design: One of `DESIGNS`. With ``none``, only the existing sensors are read.
+        sensors: How many to place.
+        round_size: How many an adaptive design places between readings.
+    """
+
+    planner: Planner
+    cases: Cases
+    design: str = "batch"
+    sensors: int = 0
+    round_size: int = 1
+
+    def __post_init__(self) -> None:
+        if self.design not in DESIGNS:
+            raise InputError(f"The design is {self.design!r}, but must be one of {', '.join(DESIGNS)}.")
+        if self.round_size < 1:
+            raise InputError(f"The round size is {self.round_size}, but must be 1 or more.")
+
+    @cached_property
+    def layout(self) -> Sites:
+        """The batch design, which is the same for all cases."""
+        return self._where_known(self.planner, None).optimise(self.sensors)
+
+    @classmethod
+    def of_layout(cls, planner: Planner, layout: Sites, cases: Cases) -> "Experiment":
+        """Reads the existing sensors and these."""
+        existing = planner.constraints.existing
+        constraints = replace(planner.constraints, existing=existing.join(layout) if existing else layout)
+        return cls(replace(planner, constraints=constraints), cases, "none")
+
+    def readings(self, case: int) -> Readings:
+        """Place the sensors and read them; the existing ones come first."""
+        planner = self._planner(case)
+        existing = planner.constraints.existing
+        readings = self._read(case, 0, existing) if existing else planner.readings
+        if self.design == "none":
+            return readings
+        planner = self._where_known(planner, case)
+        if self.design != "adaptive":
+            sites = self.layout if self.design == "batch" else planner.scatter(self.sensors, self.design)
+            return readings.join(self._read(case, len(readings), sites))
+        same_places = self.cases.readable(case) is self.cases.readable()
+        if same_places and not existing:
+            rounds = replace(self._opening, planner=planner)
+        else:
+            planner = replace(planner, readings=readings, constraints=replace(planner.constraints, existing=None))
+            rounds = self._asking(Rounds(planner, self.sensors, self.layout if same_places else None))
+        while rounds.to_come and (asked := rounds.asked):
+            rounds.tell(self._read(case, len(rounds.planner.readings), asked), asked)
+            self._asking(rounds)
+        return rounds.planner.readings
+
+    def posterior(self, case: int, readings: Readings | None = None) -> Posterior:
+        planner = self._planner(case)
+        readings = self.readings(case) if readings is None else readings
+        return Posterior(planner.surrogate, {SOLUTION: readings}, planner.sampler, planner.seed)
+
+    @cached_property
+    def _opening(self) -> Rounds:
+        """With nothing read yet, the first round is the same for all cases."""
+        return self._asking(Rounds(self._where_known(self.planner, None), self.sensors))
+
+    def _asking(self, rounds: Rounds) -> Rounds:
+        if rounds.to_come:
+            rounds.ask(min(self.round_size, rounds.to_come))
+        return rounds
+
+    def _planner(self, case: int) -> Planner:
+        surrogate = self.planner.surrogate.knowing(self.cases.driving_noise(case))
+        return replace(self.planner, surrogate=surrogate, seed=self.planner.seed * 1_000_003 % 2**31 + case)
+
+    def _where_known(self, planner: Planner, case: int | None) -> Planner:
+        """Keep sensors to the points where stored runs have a true value to give."""
+        positions = self.cases.readable(case)
+        if positions is None or planner.constraints.candidates is not None or planner.contrastive:
+            return planner
+        candidates = Sites.alike(positions, planner.noise)
+        return replace(planner, constraints=replace(planner.constraints, candidates=candidates))
+
+    def _read(self, case: int, earlier: int, sites: Sites) -> Readings:
+        """The sensors that follow so many ``earlier`` ones."""
+        shape = (earlier + len(sites), sites.noise.shape[1])
+        normal = np.random.default_rng([self.planner.seed, 3, case]).standard_normal(shape)[earlier:]
+        noise, values, draws = map(
+            torch.from_numpy, (sites.noise.copy(), self.cases.read(case, sites.positions), normal)
+        )
+        labels = tuple(f"reading {number + 1}" for number in range(len(sites)))
+        return Readings(sites.positions, Observation(noise).simulate(values, draws).numpy(), sites.noise, labels)

@@ -1,0 +1,146 @@
+"""Find the files of runs, tell their formats apart, and open them lazily."""
+
+import glob
+import re
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from fnc_lightning.core.times import decoded
+from fnc_lightning.errors import InputError
+from fnc_lightning.io.runs.arrays import is_plain_hdf5, open_hdf5, open_npz
+from fnc_lightning.io.runs.limits import require_within
+from fnc_lightning.io.runs.long_tables import TABLE_SUFFIXES, open_tables
+from fnc_lightning.io.runs.request import RUN_NAMES, Part, Request, listed, reading, require_names
+from fnc_lightning.io.runs.schema import AXIS_NAMES, TIME_NAMES, evident_coordinates
+
+__all__ = ["Source", "open_parts"]
+
+Source = str | Path | Sequence[str | Path] | xr.Dataset
+_HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+# MATLAB puts a header of its own in front of HDF5's.
+_MATLAB_HEADER = 512
+
+
+def open_parts(source: Source, request: Request, stack: ExitStack) -> tuple[str, list[Part]]:
+    """A name for the source, and its files. They stay open until ``stack`` closes."""
+    if isinstance(source, xr.Dataset):
+        name = "the dataset"
+        stacked = [dim for dim in source.dims if isinstance(source.indexes.get(dim), pd.MultiIndex)]
+        datasets = [(name, _with_dates(source.reset_index(stacked), request))]
+    else:
+        patterns = [source] if isinstance(source, str | Path) else list(source)
+        paths = _find(patterns)
+        name = str(patterns[0]) + (f" and {len(patterns) - 1} more" if len(patterns) > 1 else "")
+        require_within(name, "files", len(paths))
+        kinds = [_kind(path) for path in paths]
+        for path, kind in zip(paths, kinds):
+            if (kind in ("text", "parquet")) != (kinds[0] in ("text", "parquet")):
+                raise InputError(f"{path} and {paths[0]} cannot be read together: only one of them is a table")
+        if kinds[0] in ("text", "parquet"):
+            return name, open_tables(dict(zip(paths, kinds)), request)
+        datasets = [(str(path), _open(path, kind, request, len(paths) > 1, stack)) for path, kind in zip(paths, kinds)]
+    for label, dataset in datasets:
+        require_names(label, request.variables, [*dataset.data_vars, *dataset.coords])
+        require_names(label, request.coordinates, dict.fromkeys([*dataset.variables, *dataset.dims]), "coordinate")
+    run_dim = _run_dim(datasets, request)
+    return name, [Part(label, dataset, run_dim) for label, dataset in datasets]
+
+
+def _find(patterns: Sequence[str | Path]) -> list[Path]:
+    if not patterns:
+        raise InputError("No file of runs was given")
+    paths = []
+    for pattern in patterns:
+        path = Path(pattern).expanduser()
+        if path.exists():
+            paths.append(path)
+        elif matches := glob.glob(str(path), recursive=True):  # noqa: PTH207 (Path.glob takes no absolute pattern)
+            paths += map(Path, sorted(matches, key=_natural_order))
+        else:
+            raise InputError(f"No file matches {pattern}" if glob.has_magic(str(path)) else f"{pattern} does not exist")
+    return list(dict.fromkeys(paths))
+
+
+def _natural_order(name: str) -> list[str]:
+    """Puts run_2 before run_10."""
+    return [piece.zfill(30) if piece.isdigit() else piece for piece in re.split(r"(\d+)", name)]
+
+
+def _kind(path: Path) -> str:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give a file, or a pattern such as '{path}/*.nc'")
+    try:
+        with path.open("rb") as file:
+            head = file.read(_MATLAB_HEADER + len(_HDF5_MARK))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from error
+    if not head:
+        raise InputError(f"{path} is empty")
+    if head.startswith((b"CDF\x01", b"CDF\x02")):
+        return "classic"
+    if head.startswith(b"CDF\x05"):
+        return "netcdf"
+    if head.startswith(_HDF5_MARK) or head[_MATLAB_HEADER:] == _HDF5_MARK:
+        return "hdf5"
+    if head.startswith(b"PAR1"):
+        return "parquet"
+    if path.suffix.lower() in TABLE_SUFFIXES:
+        return "text"
+    if head.startswith(b"PK"):
+        return "npz"
+    raise InputError(f"{path} is not a NetCDF, HDF5, NPZ, Parquet or CSV file")
+
+
+def _open(path: Path, kind: str, request: Request, several: bool, stack: ExitStack) -> xr.Dataset:
+    with reading(str(path)):
+        if kind == "npz":
+            return open_npz(path, request, several)
+        if kind == "hdf5" and is_plain_hdf5(path):
+            return _with_dates(open_hdf5(path, request, several), request)
+        # The NetCDF library reads the missing end of a truncated classic file as zeros; SciPy refuses it.
+        engine = "scipy" if kind == "classic" else "netcdf4"
+        dataset = xr.open_dataset(path, engine=engine, cache=False, decode_times=False, decode_timedelta=False)
+        return _with_dates(stack.enter_context(dataset), request)
+
+
+def _with_dates(dataset: xr.Dataset, request: Request) -> xr.Dataset:
+    """Decode coordinates one by one, so that one with odd units spoils nothing else."""
+    names = (*dataset.coords, *request.coordinates, *TIME_NAMES)
+    dates = {name: decoded(dataset.variables[name]) for name in dataset.variables if name in names}
+    return dataset.assign_coords({name: each for name, each in dates.items() if each is not dataset.variables[name]})
+
+
+def _run_dim(datasets: list[tuple[str, xr.Dataset]], request: Request) -> str | None:
+    """The dimension that counts runs, or None if each file is one run."""
+    label, first = datasets[0]
+    name = request.solution[0]
+    dims = [str(dim) for dim in first.variables[name].dims]
+    if request.run_dim in dims:
+        return request.run_dim
+    if len(datasets) > 1 and (request.run_dim is not None or _one_run_each(datasets, request, dims)):
+        return None
+    if request.run_dim is not None:
+        raise InputError(f"{label}: {name} has no dimension {request.run_dim!r}; it has: {listed(dims)}")
+    if not dims:
+        raise InputError(f"{label}: {name} is a single number, with no dimension that counts runs")
+    return "run" if "run" in dims else dims[0]
+
+
+def _one_run_each(datasets: list[tuple[str, xr.Dataset]], request: Request, dims: list[str]) -> bool:
+    (label, first), (_, second) = datasets[:2]
+    if any(dim.lower() in RUN_NAMES for dim in dims):
+        return False
+    if len(dims) < 2 or any(dims[0] not in first.variables[name].dims for name in request.variables):
+        return True
+    is_space = dims[0].lower() in AXIS_NAMES and dims[0].lower() not in TIME_NAMES
+    if is_space or dims[0] in (request.series_dim, *request.coordinates):
+        return True
+    if dims[0] in first.variables and dims[0] in second.variables:
+        return first.variables[dims[0]].equals(second.variables[dims[0]])
+    part = Part(label, first, None)
+    named = [name for name in request.coordinates if name in first.variables]
+    return any(part.dims(name) == (dims[0],) for name in named + evident_coordinates(part, request, dims))

@@ -1,0 +1,1 @@
+"""The observation model: what a sensor reads, and with what noise."""

@@ -1,0 +1,1 @@
+"""Run a simulator many times, in parallel and resumably."""
