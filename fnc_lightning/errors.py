@@ -4,11 +4,19 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-__all__ = ["InputError", "TrustWarning", "recording_doubts", "warn_all"]
+__all__ = ["InputError", "Terminated", "TrustWarning", "recording_doubts", "warn_all"]
 
 
 class InputError(ValueError):
     """Something that the user can put right. The message names the file or argument, and the cause."""
+
+
+class Terminated(SystemExit):
+    """The process was asked to end, by SIGTERM. If not caught, it ends with the status that a shell would give."""
+
+    def __init__(self, saved: str = "") -> None:
+        super().__init__(143)
+        self.saved = saved
 
 
 class TrustWarning(UserWarning):
@@ -24,9 +32,11 @@ def warn_all(messages: Iterable[str]) -> None:
 def recording_doubts() -> Iterator[list[str]]:
     """Let warnings through and, when the block ends, list the texts of those about trust, to store with a result."""
     doubts: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", TrustWarning)
-        yield doubts
-    for each in caught:
-        warnings.warn(each.message, stacklevel=4)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", TrustWarning)
+            yield doubts
+    finally:  # They may explain an error that followed.
+        for each in caught:
+            warnings.warn(each.message, stacklevel=4)
     doubts += [str(each.message) for each in caught if issubclass(each.category, TrustWarning)]

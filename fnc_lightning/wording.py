@@ -3,7 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-__all__ = ["method_name", "with_error"]
+__all__ = ["goal_phrase", "method_name", "with_error"]
+
+
+def goal_phrase(goal: str) -> str:
+    return {"joint": "all variables", "parameter": "the parameter", "solution": "the solution"}.get(goal, goal)
 
 
 def method_name(kind: str) -> str:

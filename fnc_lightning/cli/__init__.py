@@ -3,23 +3,35 @@
 import argparse
 import ctypes
 import os
+import re
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
 from fnc_lightning.cli import demonstration, experiments, lightning, models, reports, sensing
-from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.errors import InputError, Terminated, TrustWarning
 
 __all__ = ["main"]
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
+class _UsageError(Exception):
+    pass
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # So that -1e-3 is a value, and not an option.
+
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message}. See `{self.prog} --help`.\n")
+        raise _UsageError(f"{self.prog}: error: {message}. See `{self.prog} --help`.\n")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -29,13 +41,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for group in (demonstration, models, sensing, reports, experiments, lightning):
         group.register(commands)
     _keep_freed_memory()
-    with warnings.catch_warnings():
+    # Threads that wait by spinning lose most of their speed as soon as another program wants a core.
+    os.environ.setdefault("GOMP_SPINCOUNT", "10000")
+    os.environ.setdefault("KMP_BLOCKTIME", "1")
+    with warnings.catch_warnings(), _ending_on_sigterm():
         _show_warnings_plainly()
         try:
             if arguments and arguments[0] in lightning.SUBCOMMANDS:
                 lightning.run(arguments)
             else:
-                options = parser.parse_args(arguments)
+                options = _parse(parser, arguments)
                 _refuse_to_overwrite_input(options)
                 options.run(options)
         except (InputError, OSError) as error:
@@ -44,7 +59,38 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("fnc: interrupted. The same command resumes.", file=sys.stderr)
             return 130
+        except Terminated as stop:
+            print(f"fnc: terminated. {stop.saved + ' ' * bool(stop.saved)}The same command resumes.", file=sys.stderr)
+            return 143
     return 0
+
+
+def _parse(parser: _Parser, arguments: list[str]) -> argparse.Namespace:
+    """An option that takes several values may also take one and be followed by a positional argument."""
+    single = list(arguments)
+    for index in reversed([index for index, word in enumerate(single[:-1]) if word in ("--goal", "--run-dim")]):
+        single[index : index + 2] = ["=".join(single[index : index + 2])]
+    try:
+        return parser.parse_args(arguments)
+    except _UsageError as error:
+        with suppress(_UsageError):
+            return parser.parse_args(single)
+        parser.exit(2, str(error))
+
+
+@contextmanager
+def _ending_on_sigterm() -> Iterator[None]:
+    def stop(*_: Any) -> NoReturn:
+        raise Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _refuse_to_overwrite_input(options: argparse.Namespace) -> None:

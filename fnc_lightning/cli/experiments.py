@@ -8,7 +8,7 @@ from fnc_lightning.cli.printing import print_table
 
 __all__ = ["register"]
 
-_METHODS = ("coupling", "fno", "oracle")
+_METHODS = ("coupling", "mixture", "fno", "oracle")
 
 
 def register(commands: Any) -> None:
@@ -51,7 +51,7 @@ def _recipe(options: Namespace) -> Any:
 
 
 def _benchmark(options: Namespace) -> None:
-    """Compare the coupling, neural operators and kriging under every design."""
+    """Compare the coupling, the mixture, neural operators and kriging under every design."""
     recipe = _recipe(options)
     from fnc_lightning.pipeline.benchmark import benchmark
 

@@ -33,10 +33,12 @@ def run(arguments: list[str]) -> None:
     own, rest = parser.parse_known_args(arguments[1:])
     configs = [f"--config={json.dumps(stage_config(located(path), own.preset), default=str)}" for path in own.config]
 
+    from fnc_lightning.tasks.ranks import ending_with_parent
     from fnc_lightning.tasks.stage import Stage
 
     try:
-        Stage([arguments[0], *configs, *rest])
+        with ending_with_parent():
+            Stage([arguments[0], *configs, *rest])
     except InputError as error:
         if own.config and str(error).startswith("Settings"):
             raise InputError(f"{', '.join(map(str, own.config))}: {error}") from error

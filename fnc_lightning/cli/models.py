@@ -1,6 +1,7 @@
 """Commands that make runs and models, and draw from models."""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
+from functools import partial
 from typing import Any
 
 from fnc_lightning.cli.options import add_command, add_out, add_training, count
@@ -19,16 +20,14 @@ def register(commands: Any) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace other runs in the file")
     add_out(parser, "runs.nc")
 
+    _add_reading(add_command(commands, "inspect", _inspect))
+
     parser = add_command(commands, "train", _train)
-    parser.add_argument("runs", nargs="+", metavar="RUNS", help="NetCDF, NPZ, HDF5, CSV or Parquet files, or a pattern")
-    names: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    parser.add_argument("--solution", **names, required=True, metavar="VAR", help="what sensors read")
-    parser.add_argument("--parameter", **names, metavar="VAR", help="what is hidden")
-    parser.add_argument("--surrogate", choices=("coupling", "gaussian", "fno"), default="coupling")
-    parser.add_argument("--run-dim", metavar="DIM", help="the dimension that counts runs (default: the first)")
-    parser.add_argument("--coordinates", **names, metavar="VAR", help="variables that hold the points' positions")
-    parser.add_argument("--periodic", **names, metavar="DIM[=PERIOD]", help="axes that wrap around")
-    parser.add_argument("--series-dim", metavar="DIM", help="a dimension all along which each sensor reads")
+    _add_reading(parser)
+    kinds = ("auto", "coupling", "mixture", "gaussian", "fno")
+    parser.add_argument(
+        "--surrogate", choices=kinds, default="auto", help="auto, the default, keeps the best; gaussian is kriging"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace another model in the folder")
     parser.add_argument("--out", metavar="MODEL", help="the model's folder (default: a new one in lightning_logs)")
     add_training(parser, "full")
@@ -46,6 +45,39 @@ def register(commands: Any) -> None:
     add_out(parser, "density.csv")
 
 
+def _add_reading(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "runs", nargs="+", metavar="RUNS", help="NetCDF, Zarr, NPZ, HDF5, mesh, CSV or Parquet files, or a pattern"
+    )
+    names: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    parser.add_argument("--solution", **names, required=True, metavar="VAR", help="what sensors read")
+    parser.add_argument("--parameter", **names, metavar="VAR", help="what is hidden")
+    parser.add_argument("--run-dim", **names, metavar="DIM", help="the dimensions that count runs, if not evident")
+    parser.add_argument("--coordinates", **names, metavar="VAR", help="variables that hold the points' positions")
+    parser.add_argument("--periodic", **names, metavar="DIM[=PERIOD]", help="axes that wrap around")
+    parser.add_argument("--series-dim", metavar="DIM", help="a dimension all along which each sensor reads")
+    parser.add_argument("--transform", **names, metavar="VAR=KIND", help="auto, none, log or asinh")
+    parser.add_argument(
+        "--bounds", **names, metavar="VAR=LOW:HIGH", help="the range of results; an end may be left open"
+    )
+    parser.add_argument(
+        "--categorical", **names, metavar="VAR", help="hidden variables whose numbers stand for classes"
+    )
+    parser.add_argument("--circular", **names, metavar="VAR[=PERIOD]", help="variables that are directions")
+    parser.add_argument("--weights", metavar="VAR", help="how much each point counts, in place of its area")
+
+
+def _inspect(options: Namespace) -> None:
+    """Say what train would read from runs, and train nothing."""
+    from fnc_lightning.io.runs.prepared import prepared_runs
+    from fnc_lightning.pipeline.inspection import describe_runs, reading_options
+
+    request = reading_options(
+        **{name: each for name, each in vars(options).items() if name not in ("run", "runs", "seed")}
+    )
+    print(describe_runs(prepared_runs(options.runs, request)[1]))
+
+
 def _simulate(options: Namespace) -> None:
     """Run a simulator many times, into one NetCDF file."""
     from fnc_lightning.pipeline.simulation import simulate
@@ -58,9 +90,11 @@ def _train(options: Namespace) -> None:
     """Learn a model from runs, and score it beside kriging."""
     from fnc_lightning.pipeline.training import train
 
-    model = train(**{name: value for name, value in vars(options).items() if name != "run"})
+    model = train(
+        **{name: value for name, value in vars(options).items() if name != "run"}, say=partial(print, flush=True)
+    )
     print_held_out(model.held_out or {})
-    print(f"The model is in {model.folder}")
+    print(f"The model is {model.description}. It is in {model.folder}")
 
 
 def _sample(options: Namespace) -> None:
@@ -92,7 +126,15 @@ def _parameter(items: list[str]) -> Any:
         if len(items) == 1 and "=" not in items[0]:
             return xr.load_dataset(items[0], engine="netcdf4")
         return {
-            name: [float(each) for each in values.split(",")] for name, values in (item.split("=") for item in items)
+            name: [_number_or_class(each) for each in values.split(",")]
+            for name, values in (item.split("=") for item in items)
         }
     except (ValueError, OSError) as error:
         raise InputError(f"--given {' '.join(items)}: neither a NetCDF file nor VAR=VALUE pairs ({error}).") from error
+
+
+def _number_or_class(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return {"true": 1.0, "false": 0.0}.get(text.lower(), text)

@@ -7,9 +7,31 @@ from typing import Any
 
 from fnc_lightning.errors import InputError
 
-__all__ = ["add_command", "add_design", "add_noise", "add_out", "add_training", "count", "design_options", "noise_of"]
+__all__ = [
+    "add_command",
+    "add_design",
+    "add_goal",
+    "add_out",
+    "add_sensor",
+    "add_training",
+    "count",
+    "design_options",
+    "noise_of",
+]
 
-_DESIGN = ("goal", "candidates", "existing", "exclude", "min_spacing", "budget", "failure", "region", "bound", "seed")
+_BY_VARIABLE = ("detection_limit", "bias", "threshold")
+_DESIGN: tuple[str, ...] = (
+    "goal",
+    "candidates",
+    "existing",
+    "exclude",
+    "min_spacing",
+    "budget",
+    "failure",
+    "region",
+    "bound",
+)
+_DESIGN += ("route_length", "start", "footprint", "discount", "seed")
 
 
 def count(text: str) -> int:
@@ -36,51 +58,71 @@ def add_training(parser: ArgumentParser, preset: str) -> None:
     parser.add_argument("--settings", metavar="FILE", help="YAML changes to the stages' configs")
 
 
-def add_noise(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--noise",
-        action="append",
-        metavar="SIGMA",
-        help="the sensors' standard deviation, or VAR=SIGMA,VAR=SIGMA for the variables that they read",
-    )
+def add_sensor(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("the sensors", "VAR=...,VAR=... gives each variable its own.")
+    group.add_argument("--noise", action="append", metavar="SIGMA", help="standard deviation: 0.1, 5%% or 0.1+5%%")
+    group.add_argument("--detection-limit", action="append", metavar="L", help="below which they read only <L")
+    group.add_argument("--bias", action="append", metavar="SIGMA", help="an error that all readings of a sensor share")
+    group.add_argument("--footprint", metavar="RADIUS", help="of a disc whose mean they read")
+    group.add_argument("--no-discount", dest="discount", action="store_false", help="use implausible readings too")
+
+
+def add_goal(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("the goal")
+    kinds = "variables, or parameter (the default, if any), solution, joint or detection"
+    group.add_argument("--goal", nargs="+", metavar="VAR", help=kinds)
+    group.add_argument("--threshold", action="append", metavar="T", help="for detection: the value to reach")
+    group.add_argument("--region", action="append", metavar="FILE|BOX", help="where the goal matters")
+    group.add_argument("--existing", metavar="FILE", help="sensors that are installed already")
+    group.add_argument("--failure", type=float, metavar="P", help="chance that a sensor fails")
 
 
 def add_design(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("goal and constraints")
-    group.add_argument("--goal", choices=("parameter", "solution", "joint"), help="default: the parameter, if any")
+    add_goal(parser)
+    group = parser.add_argument_group("where sensors may stand", "Lengths are in the data's units, or such as 500km.")
     group.add_argument("--candidates", metavar="FILE", help="the only sites allowed, with any cost and noise")
-    group.add_argument("--existing", metavar="FILE", help="sensors that are installed already")
     group.add_argument("--exclude", action="append", metavar="FILE", help="GeoJSON polygons where no sensor may stand")
     group.add_argument("--exclude-box", dest="exclude", action="append", metavar="BOX", help="such as x=0:0.5,y=0.2:")
-    group.add_argument("--min-spacing", type=float, metavar="D", help="least distance between sensors")
+    group.add_argument("--min-spacing", metavar="D", help="least distance between sensors")
     group.add_argument("--budget", type=float, help="most that the new sensors may cost")
-    group.add_argument("--failure", type=float, metavar="P", help="chance that a sensor fails")
-    group.add_argument("--region", action="append", metavar="FILE|BOX", help="where the goal matters")
+    group.add_argument("--route-length", metavar="L", help="most that one instrument may travel between the sites")
+    group.add_argument(
+        "--start",
+        nargs="+",
+        metavar="X",
+        help="of that route: coordinates in the layout's order, x=1 y=2, or a station",
+    )
     group.add_argument("--bound", choices=("pce", "ace", "nmc"), help="refine positions with one of the paper's bounds")
 
 
 def design_options(options: Namespace) -> Any:
-    return {name: getattr(options, name) for name in _DESIGN}
+    """Those of them that the command has."""
+    given = {name: each for name, each in vars(options).items() if name in _DESIGN}
+    if (start := given.get("start")) and all("=" in each for each in start):
+        given["start"] = dict(each.split("=", 1) for each in start)
+    return given | {
+        name: _by_variable(name, each, float) for name, each in vars(options).items() if name in _BY_VARIABLE
+    }
 
 
-def noise_of(options: Namespace) -> float | dict[str, float] | None:
-    if options.noise is None:
+def noise_of(options: Namespace) -> Any:
+    noise = _by_variable("noise", options.noise, lambda text: text if "%" in text else float(text))
+    if isinstance(noise, float) and not 0 < noise < math.inf:
+        raise InputError(f"--noise is {noise:g}, but must be a standard deviation above zero, in the data's units.")
+    return noise
+
+
+def _by_variable(name: str, items: list[str] | None, parse: Callable[[str], Any]) -> Any:
+    if items is None:
         return None
-    text = ",".join(options.noise)
+    text = ",".join(items)
     try:
         if "=" not in text:
-            noise = float(text)
-            if not 0 < noise < math.inf:
-                raise InputError(
-                    f"--noise is {text}, but must be a standard deviation above zero, in the data's units."
-                )
-            return noise
-        return {name.strip(): float(value) for name, value in (item.split("=") for item in text.split(","))}
-    except InputError:
-        raise
+            return parse(text)
+        return {variable.strip(): parse(value) for variable, value in (item.split("=") for item in text.split(","))}
     except ValueError:
         raise InputError(
-            f"--noise is {text!r}, but must be one number such as 0.01, or such as u=0.01,v=0.1."
+            f"--{name.replace('_', '-')} is {text!r}, but must be one number such as 0.01, or such as u=0.01,v=0.1."
         ) from None
 
 

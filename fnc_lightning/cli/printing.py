@@ -1,6 +1,5 @@
 """Tables on the terminal."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -41,6 +40,9 @@ def print_scores(title: str, scores: Mapping[str, Mapping[str, Any]]) -> None:
     ]
     print_table(title, ("variable", "method", "unexplained variance", "90% interval covers", "CRPS"), rows)
     for method, each in scores.items():
+        for name, own in each["variables"].items():
+            if own.get("accuracy") is not None:
+                print(f"{method}: the likeliest class of {name} is right in {own['accuracy']:.1%} of the cases.")
         if each["warned"]:
             print(
                 f"{method}: {each['warned']} of {each['cases']} posteriors came with a warning, "
@@ -49,16 +51,11 @@ def print_scores(title: str, scores: Mapping[str, Mapping[str, Any]]) -> None:
 
 
 def print_scalars(posterior: Any) -> None:
-    """Those variables of a posterior's dataset that are one number, to three digits of their spread."""
-    rows = []
-    for name in (key.removesuffix("_mean") for key in posterior.data_vars if key.endswith("_mean")):
-        if not posterior[f"{name}_mean"].ndim:
-            mean, std, low, high = (posterior[f"{name}_{each}"].item() for each in ("mean", "std", "q05", "q95"))
-            digits = 3 + math.ceil(math.log10(1 + abs(mean) / std)) if std > 0 else 7
-            units = posterior[f"{name}_mean"].attrs.get("units")
-            rows.append((name, f"{mean:.{digits}g}", f"{low:.{digits}g} to {high:.{digits}g}", units))
-    if rows:
-        print_table("The hidden numbers:", ("variable", "mean", "90% interval", "units"), rows)
+    """Those variables of a posterior's dataset that are one number or one class."""
+    from fnc_lightning.inference.datasets import scalar_table
+
+    if len(table := scalar_table(posterior)):
+        print_table("The hidden values:", ("variable", *table.columns), table.itertuples())
 
 
 def print_held_out(scores: Mapping[str, Any]) -> None:

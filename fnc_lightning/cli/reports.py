@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
-from fnc_lightning.cli.options import add_command, add_design, add_noise, add_out, count, design_options, noise_of
+from fnc_lightning.cli.options import add_command, add_design, add_out, add_sensor, count, design_options, noise_of
 
 __all__ = ["register"]
 
@@ -11,7 +11,7 @@ __all__ = ["register"]
 def register(commands: Any) -> None:
     parser = add_command(commands, "report", _report)
     parser.add_argument("model", metavar="MODEL")
-    add_noise(parser)
+    add_sensor(parser)
     which = parser.add_mutually_exclusive_group()
     which.add_argument("--layout", metavar="FILE", help="fixed sensors (default: the readings' positions)")
     which.add_argument("--sensors", type=count, metavar="K", help="how many to place")

@@ -6,10 +6,15 @@ from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from fnc_lightning.errors import InputError
 
-__all__ = ["Domain"]
+__all__ = ["KM_PER_DEGREE", "Domain"]
+
+KM_PER_DEGREE = 111.195  # Of arc, on a sphere of the Earth's mean radius.
+_NEIGHBOURS_PER_AXIS = 4  # Enough to reach the next row of long, thin cells.
+_MOST_ASKED = 64  # Nodes that may vouch for a position: the nearest ones may all be in a tight cluster.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +31,7 @@ class Domain:
         periodic: Which axes wrap around, ``(dims,)``.
         holes: Points that are missing in every run, ``(holes, dims)``. What is nearest to one is outside the domain.
         shape: The size of each axis if nodes and holes form a grid, whose cells the nodes follow in C order.
+        sphere: The axes of longitude and latitude, in degrees, if it has both.
     """
 
     names: tuple[str, ...]
@@ -35,10 +41,15 @@ class Domain:
     periodic: np.ndarray
     holes: np.ndarray
     shape: tuple[int, ...] | None
+    sphere: tuple[int, int] | None = None
 
     @property
     def dims(self) -> int:
         return len(self.names)
+
+    @property
+    def is_grid(self) -> bool:
+        return self.shape is not None and len(self.shape) == self.dims
 
     @property
     def extent(self) -> np.ndarray:
@@ -60,11 +71,18 @@ class Domain:
         return np.where(beyond, self.lower + offsets % self.extent, positions)
 
     def distance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Distances ``(n, m)`` between ``(n, dims)`` and ``(m, dims)`` in the data's units, the short way round."""
+        """Distances ``(n, m)`` between ``(n, dims)`` and ``(m, dims)`` in the data's units, the short way round.
+
+        On a sphere they are degrees of a great circle, to which any further axes add in quadrature.
+        """
         squared = np.zeros((len(a), len(b)))
+        if self.sphere:
+            chords = cdist(self._on_sphere(a), self._on_sphere(b))
+            squared += np.degrees(2 * np.arcsin(np.minimum(chords / 2, 1))) ** 2
         for axis, period in enumerate(self.extent):
-            gap = np.abs(a[:, None, axis] - b[None, :, axis])
-            squared += (np.minimum(gap % period, -gap % period) if self.periodic[axis] else gap) ** 2
+            if axis not in (self.sphere or ()):
+                gap = np.abs(a[:, None, axis] - b[None, :, axis])
+                squared += (np.minimum(gap % period, -gap % period) if self.periodic[axis] else gap) ** 2
         return np.sqrt(squared)
 
     def coincide(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -77,19 +95,24 @@ class Domain:
 
     def padded(self) -> "Domain":
         """With the half cell beyond a grid's outer nodes, where results can still be given."""
-        if self.shape is None or len(self.shape) != self.dims:
+        if not self.is_grid:
             return self
         margin = ~self.periodic * self.extent / np.maximum(np.array(self.shape) - 1, 1) / 2
         return replace(self, lower=self.lower - margin, upper=self.upper + margin)
 
     def contains(self, positions: np.ndarray) -> np.ndarray:
-        """Which positions, ``(..., dims)``, are in the box and no nearer to a hole than to a node."""
+        """Which positions, ``(..., dims)``, are where the runs have points.
+
+        They must be in the box, no nearer to a hole than to a node and, off a grid, within a few spacings of a node.
+        """
         positions = np.asarray(positions, np.float64)
         inside = np.asarray(self._in_range(positions).all(axis=-1))
         if len(self.holes):
             unit = self._on_torus(positions[inside])
             to_node, to_hole = (tree.query(unit)[0] for tree in self._trees)
             inside[inside.copy()] = to_node <= to_hole
+        if self.dims and not self.is_grid and inside.any():
+            inside[inside.copy()] = self._near_nodes(positions[inside])
         return inside
 
     def require_inside(self, positions: np.ndarray, labels: Sequence[str]) -> None:
@@ -114,6 +137,29 @@ class Domain:
         tolerance = np.minimum(rounding, 1e-3 * self.extent)
         between = (positions >= self.lower - tolerance) & (positions <= self.upper + tolerance)
         return np.isfinite(positions) & (between | self.periodic)
+
+    def _near_nodes(self, positions: np.ndarray) -> np.ndarray:
+        for axis, levels in self._levels.items():
+            positions[:, axis] = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, positions[:, axis])]
+        distances, nodes = self._trees[0].query(
+            self._on_torus(positions), range(1, min(_MOST_ASKED, len(self.nodes)) + 1)
+        )
+        return (distances <= 2 * self._spacings[nodes]).any(1)
+
+    @cached_property
+    def _levels(self) -> dict[int, np.ndarray]:
+        """Of axes with few values, such as layers or output times. What lies between two is as near as either."""
+        return {
+            axis: levels for axis, each in enumerate(self.nodes.T) if 8 * len(levels := np.unique(each)) <= len(each)
+        }
+
+    @cached_property
+    def _spacings(self) -> np.ndarray:
+        return self._trees[0].query(self._trees[0].data, [_NEIGHBOURS_PER_AXIS * self.dims + 1])[0][:, 0]
+
+    def _on_sphere(self, positions: np.ndarray) -> np.ndarray:
+        east, north = np.radians(positions[:, list(self.sphere or ())]).T
+        return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], 1)
 
     def _on_torus(self, positions: np.ndarray) -> np.ndarray:
         unit = self.to_unit(positions)

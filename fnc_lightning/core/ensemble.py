@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -30,6 +31,14 @@ class Field:
     values: np.ndarray
     positions: np.ndarray | None = None
 
+    def extremes(self, name: str) -> tuple[float, float]:
+        """A variable's least and greatest value in all runs."""
+        low = high = math.nan
+        for chunk in chunks(self.values.shape):
+            block = self.values[chunk][..., self.space.slices[name]]
+            low, high = np.fmin(low, np.fmin.reduce(block, None)), np.fmax(high, np.fmax.reduce(block, None))
+        return float(low), float(high)
+
     def select(self, indices: Sequence[int] | np.ndarray | slice) -> "Field":
         """Some of the runs, on the same space. A slice gives a view; indices or a mask give a copy."""
         if isinstance(indices, slice):
@@ -47,10 +56,12 @@ class Ensemble:
         fields: ``"solution"``, which sensors read, comes first. The hidden variables follow, grouped by their points:
             ``"parameter"``, ``"parameter_2"``, ... for functions, and ``"vector"`` for all scalars and vectors.
         source: Where the runs came from, for messages.
+        counted_by: The dimension or column that counted them there.
     """
 
     fields: dict[str, Field]
     source: str
+    counted_by: str | None = None
 
     def __len__(self) -> int:
         return len(self.fields[SOLUTION].values)

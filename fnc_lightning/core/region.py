@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from fnc_lightning.core.domain import Domain
-from fnc_lightning.core.longitudes import map_axes
+from fnc_lightning.core.geography import map_axes
 
 __all__ = ["Region"]
 

@@ -1,5 +1,6 @@
 """Dates and durations as numbers in a file's own units, and back."""
 
+import datetime
 import re
 
 import cftime
@@ -9,7 +10,8 @@ import xarray as xr
 
 __all__ = ["decoded", "from_numbers", "holds_cftime", "is_numeric", "is_time", "parse_time", "to_numbers", "with_units"]
 
-_ISO_DATE = re.compile(r"(-?\d+)-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(\.\d+)?)?)?Z?)?)?")
+_ISO_DATE = re.compile(r"(-?\d+)-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(\.\d+)?)?)?)?)?")
+_ZONE = re.compile(r"(.+[T ]\d[\d:.]*) ?(?:Z|UTC|([-+])(\d\d):?(\d\d)?)")
 
 
 def holds_cftime(variable: xr.Variable) -> bool:
@@ -74,12 +76,16 @@ def parse_time(text: str, like: xr.Variable) -> float:
     """An ISO date in the calendar of ``like``, or a duration, as a number. Raises ValueError on anything else."""
     if like.dtype.kind == "m":
         return float(pd.Timedelta(text) / pd.Timedelta(1, like.encoding["units"]))
+    offset = datetime.timedelta()
+    if zone := _ZONE.fullmatch(text):  # The runs' times are in UTC, as CF has it.
+        text = zone[1]
+        offset = datetime.timedelta(hours=int(zone[3] or 0), minutes=int(zone[4] or 0)) * (-1 if zone[2] == "-" else 1)
     match = _ISO_DATE.fullmatch(text)
     if match is None:
         raise ValueError(text)
     if like.dtype.kind == "M":
-        return to_numbers(np.array([pd.Timestamp(text.removesuffix("Z")).to_datetime64()]), like).item()
+        return to_numbers(np.array([(pd.Timestamp(text) - offset).to_datetime64()]), like).item()
     year, month, day, hour, minute, second, fraction = match.groups()
     fields = [int(part) for part in (year, month, day or 1, hour or 0, minute or 0, second or 0)]
     date = cftime.datetime(*fields, int(float(fraction or 0) * 1e6 + 0.5), calendar=like.values.flat[0].calendar)
-    return to_numbers(np.array([date]), like).item()
+    return to_numbers(np.array([date - offset]), like).item()

@@ -1,24 +1,27 @@
 """What is known before the next sensors are read, as a mixture of Gaussians over all values."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from fnc_lightning.core.ensemble import SOLUTION
-from fnc_lightning.core.region import Region
-from fnc_lightning.errors import InputError
 from fnc_lightning.inference.likelihood import Likelihood
-from fnc_lightning.inference.linearise import approximate_posterior, spread_points
+from fnc_lightning.inference.linearise import approximate_posterior, cubature, spread_points
+from fnc_lightning.networks.energies import Energy
+from fnc_lightning.networks.mixture import GaussianMixture
+from fnc_lightning.sensors.sites import Sites
+from fnc_lightning.surrogates.surrogate import Surrogate
 
-__all__ = ["GOALS", "Belief", "Moments", "Target"]
-
-GOALS = ("parameter", "solution", "joint")
+__all__ = ["Belief", "LatentBelief", "Moments", "Sensed", "weighty"]
 
 _IGNORED_WEIGHT = 0.01  # The lightest components cost as much time as the others, and change no layout.
 _DECODED_POINTS = 400_000  # About half a second of decoding.
-_LEAST_NODES, _MOST_VALUES, _DIRECTIONS = 256, 2048, 96
+_LEAST_NODES = 256
+_TILTING_DRAWS = 256
 
 
 @dataclass(frozen=True)
@@ -27,63 +30,84 @@ class Moments:
 
     Attributes:
         mean: ``(components, values)``.
-        scatter: ``(components, values, cubature points)``.
+        scatter: ``(components, values, members)``.
         basis: ``(values, factors)``.
         nugget: ``(values,)``.
+        observed: The values in real runs that the components were not fitted to, ``(runs, values)``; there may be none.
     """
 
     mean: Tensor
     scatter: Tensor
     basis: Tensor
     nugget: Tensor
+    observed: Tensor
 
-    def select(self, values: Tensor, weights: Tensor) -> "Moments":
+    @classmethod
+    def joined(cls, parts: Sequence["Moments"]) -> "Moments":
+        axes = {"mean": 1, "scatter": 1, "basis": 0, "nugget": 0, "observed": 1}
+        return cls(*(torch.cat([getattr(part, name) for part in parts], axis) for name, axis in axes.items()))
+
+    def select(self, values: Any, weights: Tensor) -> "Moments":
         scaled = weights[:, None]
         return Moments(
             self.mean[:, values] * weights,
             self.scatter[:, values] * scaled,
             self.basis[values] * scaled,
             self.nugget[values] * weights.square(),
+            self.observed[:, values] * weights,
         )
 
 
 @dataclass(frozen=True)
-class Target:
-    """The goal variables along their leading directions, scaled so that they vary by 1 in all over the runs.
+class Sensed:
+    """What some sensors read. The first dimension of their errors has an entry for each component, or one for all.
 
     Attributes:
-        moments: In float64.
-        variance: Within each component, over all directions, ``(components,)``.
+        moments: Of the readings less their errors, over ``sensors * channels`` values.
+        variance: Of the independent errors, ``(components, sensors, channels)``; infinite for what is not read.
+        bias: A root of the shared errors' covariance, ``(components, sensors, channels, variables)``.
     """
 
     moments: Moments
     variance: Tensor
+    bias: Tensor
 
 
-class Belief:
-    """The linearised posterior given the readings so far.
+class Belief(ABC):
+    """A mixture, whose components have the ``log_weights``."""
 
-    Attributes:
-        log_weights: Of the components.
-    """
+    surrogate: Surrogate
+    log_weights: Tensor
+
+    @abstractmethod
+    def affordable_points(self, field: str) -> int:
+        """At how many points `moments` takes a fraction of a second."""
+
+    @abstractmethod
+    def moments(self, field: str, points: Tensor) -> Moments:
+        """Of a field's scaled values at points in the unit box."""
+
+    @abstractmethod
+    def sense(self, sites: Sites, points: Tensor | None = None) -> Sensed:
+        """The sites' sensors, at their own positions or moved to ``points``."""
+
+
+class LatentBelief(Belief):
+    """The linearised posterior given the readings so far. It serves plain sensors, and is differentiable in points."""
 
     @torch.no_grad()
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood, self.surrogate = likelihood, likelihood.surrogate
-        mixture, _ = approximate_posterior(likelihood)
-        weights, order = mixture.log_weights.exp().sort()
-        mixture = mixture.select(order[weights.cumsum(0) > _IGNORED_WEIGHT])
+        mixture = _tilted(approximate_posterior(likelihood)[0], self.surrogate.prior)
+        mixture = mixture.select(weighty(mixture.log_weights))
         self.log_weights = mixture.log_weights
         self._latents = spread_points(mixture).flatten(0, 1)
         self._factor_means = likelihood.factor_mean(self._latents)
 
-    @property
-    def affordable_points(self) -> int:
-        """At how many points `moments` takes a fraction of a second."""
+    def affordable_points(self, field: str) -> int:
         return max(_LEAST_NODES, _DECODED_POINTS // len(self._latents))
 
     def moments(self, field: str, points: Tensor) -> Moments:
-        """Of a field's scaled values at points in the unit box; differentiable in the points."""
         probe = self.surrogate.probe(field, points)
         values = probe(self._latents)
         if len(self.likelihood):
@@ -91,72 +115,38 @@ class Belief:
         values = values.view(len(self.log_weights), len(values) // len(self.log_weights), len(probe.nugget))
         mean = values.mean(1)
         scatter = (values - mean[:, None]).mT / values.shape[1] ** 0.5
-        return Moments(mean, scatter, self.likelihood.remaining(probe.basis), probe.nugget)
+        return Moments(mean, scatter, self.likelihood.remaining(probe.basis), probe.nugget, mean[:0])
 
-    @torch.no_grad()
-    def target(self, goal: str, region: Region | None = None) -> Target:
-        """The goal's variables, each with an equal say. A region of interest restricts the functions among them."""
-        fields = [
-            name for name in self.surrogate.spaces if goal == "joint" or (name == SOLUTION) == (goal == "solution")
-        ]
-        if region is not None and not any(self._shares_coordinates(name) for name in fields):
-            raise InputError(
-                f"A region of interest needs a goal that varies over the sensors' domain, and the {goal} does not."
-            )
-        parts = [part for name in fields for part in self._variables(name, region)]
-        if not parts:
-            where = "" if region is None else " in that region"
-            raise InputError(f"The {goal} is the same in all runs{where}, so no sensor can tell anything about it.")
-        share = len(parts) ** -0.5
-        mean, scatter = (share * torch.cat([getattr(part, name) for part in parts], 1) for name in ("mean", "scatter"))
-        basis = share * torch.cat([part.basis for part in parts])
-        nugget = share**2 * torch.cat([part.nugget for part in parts])
-
-        roots = (self.log_weights / 2).exp()[:, None]
-        apart = (mean - roots.square().T @ mean) * roots
-        directions = _leading_directions(
-            torch.cat([apart.T, (scatter * roots[..., None]).transpose(0, 1).flatten(1), basis], 1)
-        )
-        moments = Moments(
-            (mean @ directions).double(),
-            (directions.T @ scatter).double(),
-            (directions.T @ basis).double(),
-            (nugget @ directions.square()).double(),
-        )
-        return Target(moments, (scatter.square().sum((1, 2)) + basis.square().sum() + nugget.sum()).double())
-
-    def _shares_coordinates(self, field: str) -> bool:
-        return set(self.surrogate.spaces[field].domain.names) == set(self.surrogate.spaces[SOLUTION].domain.names)
-
-    def _variables(self, field: str, region: Region | None) -> list[Moments]:
-        space, scaling = self.surrogate.spaces[field], self.surrogate.scalings[field]
-        generator = np.random.default_rng(0)
-        nodes = generator.permutation(len(space.domain.nodes))
-        if region is not None and self._shares_coordinates(field):
-            columns = [space.domain.names.index(name) for name in region.domain.names]
-            nodes = nodes[region.contains(space.domain.nodes[:, columns])[nodes]]
-            if not len(nodes):
-                raise InputError("The region of interest holds no point of the runs.")
-        nodes = nodes[: min(self.affordable_points, _MOST_VALUES)]
-        moments = self.moments(field, scaling.points(space.domain.nodes[nodes]))
-        variance = scaling.variance[_on(nodes, scaling.variance)].flatten()
-        parts = []
-        for channels in space.slices.values():
-            own = np.arange(len(variance)).reshape(len(nodes), -1)[:, channels].ravel()
-            values = _on(generator.permutation(own)[:_MOST_VALUES], variance)
-            if (total := variance[values].sum()) > 0:
-                parts.append(moments.select(values, total.rsqrt().expand(len(values))))
-        return parts
+    def sense(self, sites: Sites, points: Tensor | None = None) -> Sensed:
+        scaling = self.surrogate.scalings[SOLUTION]
+        moments = self.moments(SOLUTION, scaling.points(sites.positions) if points is None else points)
+        variance = scaling.gaussian_noise(sites.noise).noise.square()[None]
+        return Sensed(moments, variance, variance.new_zeros(*variance.shape, 0))
 
 
-def _on(array: np.ndarray, like: Tensor) -> Tensor:
-    return torch.as_tensor(array, device=like.device)
+def weighty(log_weights: Tensor) -> Tensor:
+    """All components but the lightest."""
+    weights, order = log_weights.softmax(0).sort()
+    return order[weights.cumsum(0) > _IGNORED_WEIGHT]
 
 
-def _leading_directions(root: Tensor) -> Tensor:
-    """Orthonormal columns that span most of ``root``'s range, largest first."""
-    sketch = np.random.default_rng(0).standard_normal((root.shape[1], min(_DIRECTIONS, len(root))), np.float32)
-    span = torch.linalg.qr(root @ _on(sketch, root)).Q
-    span = torch.linalg.qr(root @ (root.T @ span)).Q
-    inside = span.T @ root
-    return span @ torch.linalg.eigh(inside.double() @ inside.double().T).eigenvectors.flip(1).float()
+def _tilted(mixture: GaussianMixture, energy: Energy) -> GaussianMixture:
+    r"""Each component times :math:`\exp(-\text{correction})`, so that design sees the density that inference does.
+
+    Its mass and moments come from importance sampling, and move from the component's own as far as the effective
+    number of draws supports.
+    """
+    standard = cubature(mixture.size, mixture.means.device, _TILTING_DRAWS)
+    latents = mixture.means[:, None] + standard @ mixture.roots.mT
+    log_weights = -energy.correction(latents.flatten(0, 1)).view(latents.shape[:2])
+    if not log_weights.any():
+        return mixture
+    weights = log_weights.softmax(1)
+    trust = 1 / (1 + mixture.size * weights.square().sum(1))[:, None, None]
+    shift = weights[:, None] @ standard
+    centred = (standard - shift) * weights[..., None].sqrt()
+    covariance = trust * centred.mT @ centred + (1 - trust) * torch.eye(mixture.size, device=weights.device)
+    means = mixture.means + (trust * shift @ mixture.roots.mT)[:, 0]
+    return GaussianMixture(
+        mixture.log_weights + log_weights.logsumexp(1), means, mixture.roots @ torch.linalg.cholesky(covariance)
+    )

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from fnc_lightning.sensors.observation import Observation
+from fnc_lightning.sensors.gaussian import GaussianNoise
 
 __all__ = ["adaptive_contrastive_bound", "nested_monte_carlo", "prior_contrastive_bound"]
 
 
-def prior_contrastive_bound(readings: Tensor, predictions: Tensor, sensors: Observation) -> Tensor:
+def prior_contrastive_bound(readings: Tensor, predictions: Tensor, sensors: GaussianNoise) -> Tensor:
     r"""The PCE bound, in nats. It is a lower bound, and cannot exceed log(L + 1).
 
     .. math:: E \log \frac{p(y | z_0)}{\sum_{l=0}^L p(y | z_l) / (L + 1)}
@@ -24,7 +24,7 @@ def prior_contrastive_bound(readings: Tensor, predictions: Tensor, sensors: Obse
 
 
 def adaptive_contrastive_bound(
-    readings: Tensor, predictions: Tensor, sensors: Observation, log_ratios: Tensor
+    readings: Tensor, predictions: Tensor, sensors: GaussianNoise, log_ratios: Tensor
 ) -> Tensor:
     """The ACE bound: like PCE, but draws 1 to L come from an inference network q(z | y).
 
@@ -35,7 +35,7 @@ def adaptive_contrastive_bound(
     return (log_likelihoods[:, 0] - _log_mean_exp(log_likelihoods + log_ratios)).mean()
 
 
-def nested_monte_carlo(readings: Tensor, predictions: Tensor, sensors: Observation) -> Tensor:
+def nested_monte_carlo(readings: Tensor, predictions: Tensor, sensors: GaussianNoise) -> Tensor:
     """Like PCE without draw 0 among the contrasts, which makes it an upper bound in expectation."""
     log_likelihoods = sensors.log_likelihood(readings[:, None], predictions)
     return (log_likelihoods[:, 0] - _log_mean_exp(log_likelihoods[:, 1:])).mean()

@@ -8,8 +8,10 @@ import torch
 
 from fnc_lightning.core.domain import Domain
 from fnc_lightning.core.region import Region
+from fnc_lightning.design.route import Route
 from fnc_lightning.errors import InputError
-from fnc_lightning.sensors.readings import Sites
+from fnc_lightning.sensors.observation import Observation
+from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["AllowedArea", "Constraints"]
 
@@ -28,6 +30,7 @@ class Constraints:
         budget: The most that the new sensors may cost together.
         failure: The chance that a sensor fails.
         region: Where the goal matters.
+        route: That must pass through all new sensors.
     """
 
     candidates: Sites | None = None
@@ -37,6 +40,7 @@ class Constraints:
     budget: float | None = None
     failure: float = 0.0
     region: Region | None = None
+    route: Route | None = None
 
     def __post_init__(self) -> None:
         if not 0 <= self.min_spacing < math.inf:
@@ -47,7 +51,8 @@ class Constraints:
             raise InputError(f"The chance of failure is {self.failure:g}, but must be at least 0 and less than 1.")
 
     def after_buying(self, sites: Sites) -> "Constraints":
-        return self if self.budget is None else replace(self, budget=max(0.0, self.budget - math.fsum(sites.cost)))
+        budget = None if self.budget is None else max(0.0, self.budget - math.fsum(sites.cost))
+        return replace(self, budget=budget, route=self.route and self.route.after(sites.positions))
 
 
 @dataclass(frozen=True)
@@ -55,21 +60,32 @@ class AllowedArea:
     """Where new sensors may stand: a domain under constraints.
 
     Attributes:
-        noise: Of a new sensor that is not on a list of candidates, ``(channels,)``.
+        sensor: A new one that is not on a list of candidates.
         taken: Positions of sensors that are installed or were read, ``(sensors, dims)``.
+        on_nodes: Whether those must stand on nodes: off a grid, nothing else is known to be in the domain.
     """
 
     domain: Domain
     constraints: Constraints
-    noise: np.ndarray
+    sensor: Observation
     taken: np.ndarray
+    on_nodes: bool = False
 
     def sensors_at(self, positions: np.ndarray) -> Sites:
-        return Sites.alike(positions, self.noise)
+        return Sites.of(positions, self.sensor)
 
     def permits(self, positions: np.ndarray) -> np.ndarray:
         """Whether one new sensor may stand at each position."""
-        return self._open(positions) & self.apart(positions, self.taken)
+        return self._open(positions) & self.apart(positions, self.taken) & self.in_reach(positions, positions[:0])
+
+    def in_reach(self, positions: np.ndarray, others: np.ndarray, reserve: float = 0.0) -> np.ndarray:
+        """Whether any route through the others can take in each position too, with some length in reserve."""
+        if (route := self.constraints.route) is None:
+            return np.ones(len(positions), bool)
+        return route.detours(others, positions) <= route.spare(others) - reserve
+
+    def fits_route(self, positions: np.ndarray) -> bool:
+        return self.constraints.route is None or self.constraints.route.spare(positions) >= 0
 
     def apart(self, positions: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Whether each position is far enough from all others, and on top of none."""
@@ -82,18 +98,20 @@ class AllowedArea:
 
     def places(self, dense: bool = False) -> Sites:
         """Every permitted candidate or else node; with ``dense``, a fine lattice over the domain too."""
-        sites = self.constraints.candidates
+        sites, dense = self.constraints.candidates, dense and not self.on_nodes
         if sites is None:
             sites = self.sensors_at(
                 np.concatenate([self.domain.nodes, self._lattice()]) if dense else self.domain.nodes
             )
-            if not dense and not self.permits(sites.positions).any():
+            if not (dense or self.on_nodes) and not self.permits(sites.positions).any():
                 return self.places(dense=True)
         what = "candidate site" if self.constraints.candidates is not None else "position"
         if not len(sites):
             raise InputError("No sensor can be placed: the list of candidates has no site inside the domain.")
         if not self._open(sites.positions).any():
             raise InputError(f"No sensor can be placed: every {what} is in an excluded region.")
+        if not self.in_reach(sites.positions, sites.positions[:0]).any():
+            raise InputError(f"No sensor can be placed: no {what} is within the route's length of its start.")
         if not (permitted := self.permits(sites.positions)).any():
             reason = "within the minimum spacing of" if self.constraints.min_spacing else "taken by"
             raise InputError(f"No sensor can be placed: every allowed {what} is {reason} an installed one.")
@@ -102,11 +120,12 @@ class AllowedArea:
     def scattered(self, count: int, design: str, seed: int) -> Sites:
         """Permitted sites, in a quasi-Monte Carlo or a random order."""
         positions = _uniform_positions(self.domain, 64 * count + 1024, design, seed)
-        if self.constraints.candidates is None:
+        if self.constraints.candidates is None and not self.on_nodes:
             return self.sensors_at(positions[self.permits(positions)]).join(self.places(dense=True))
         places = self.places()
         order = np.random.default_rng(seed).permutation(len(places))
         if design == "qmc":
+            positions = positions[self.domain.contains(positions)]
             nearest = self.domain.neighbours(places.positions, positions)[1][:, 0]
             order = np.array(list(dict.fromkeys([*nearest, *order])))
         return places.select(order)
@@ -131,4 +150,8 @@ def _uniform_positions(domain: Domain, count: int, design: str, seed: int) -> np
         )
     else:
         unit = np.random.default_rng(seed).random((count, domain.dims))
-    return domain.lower + unit * (domain.upper - domain.lower)
+    positions = domain.lower + unit * (domain.upper - domain.lower)
+    if domain.sphere:  # Even by area.
+        low, high = np.sin(np.radians([domain.lower[domain.sphere[1]], domain.upper[domain.sphere[1]]]))
+        positions[:, domain.sphere[1]] = np.degrees(np.arcsin(low + unit[:, domain.sphere[1]] * (high - low)))
+    return positions

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.design.bounds import adaptive_contrastive_bound, nested_monte_carlo, prior_contrastive_bound
+from fnc_lightning.inference.conditional import Sampler
 from fnc_lightning.inference.likelihood import Likelihood
-from fnc_lightning.inference.posterior import Sampler
 from fnc_lightning.networks.energies import perceptron
-from fnc_lightning.sensors.observation import Observation
-from fnc_lightning.sensors.readings import Sites
+from fnc_lightning.sensors.gaussian import GaussianNoise
+from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["Contrastive", "ContrastiveLoss"]
 
@@ -55,9 +55,9 @@ class ContrastiveLoss:
         self.generator = torch.Generator(self.surrogate.device).manual_seed(seed)
         scaling = self.surrogate.scalings[SOLUTION]
         self._fixed = scaling.points(fixed.positions)
-        noise = scaling.observation(fixed.join(moving).noise).noise.flatten().float()
+        noise = scaling.gaussian_noise(fixed.join(moving).noise).noise.flatten().float()
         self._read = noise.isfinite()
-        self._sensors = Observation(noise[self._read])
+        self._sensors = GaussianNoise(noise[self._read])
         self._latents = sampler(likelihood, self.generator).latents
         self._centre = self._latents.mean(0)
         self._spread = self._latents.var(0).sqrt() if self._latents.numel() else self._latents[0]
@@ -76,7 +76,7 @@ class ContrastiveLoss:
         sensors = self._sensors.widened(probe.nugget[self._read])
 
         def predict(latents: Tensor) -> Tensor:
-            factors = self.likelihood.remaining(self._normal(len(latents), self.surrogate.factors))
+            factors = self.likelihood.factor_noise(len(latents), self.generator)[:, : self.surrogate.factors]
             return (probe(latents) + (self.likelihood.factor_mean(latents) + factors) @ probe.basis.T)[:, self._read]
 
         order = torch.randperm(

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 from fnc_lightning.design.constraints import AllowedArea
-from fnc_lightning.sensors.readings import Sites
+from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["descend"]
 

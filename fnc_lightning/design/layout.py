@@ -1,26 +1,33 @@
 """Chosen sensor positions, and what to expect from them."""
 
+import html
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from fnc_lightning.core.geography import FULL_CIRCLE, map_axes
 from fnc_lightning.core.space import Space
-from fnc_lightning.io.sensor_files import write_sites
-from fnc_lightning.sensors.readings import Sites
+from fnc_lightning.errors import InputError
+from fnc_lightning.io.geojson import write_points
+from fnc_lightning.io.layout_files import sites_table, write_sites
+from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["Layout"]
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """New sensors, the most useful first. It can be used wherever its array of positions can.
+    """New sensors, the most useful first or in a route's order. It can be used wherever its array of positions can.
 
     Attributes:
         goal: What they were placed for.
-        expected_error: The goal's expected unexplained variance with none, one, ... and all of them.
+        expected_error: The goal's expected unexplained variance with none, one, ... and all of them. For
+            detection, it is the share of events that is missed.
         information_gain: What all of them are expected to tell about the goal, in nats.
+        detection_time: For detection in a series, the mean time of the first alarm, in the series' own units.
     """
 
     space: Space
@@ -28,11 +35,12 @@ class Layout:
     goal: str
     expected_error: np.ndarray
     information_gain: float
+    detection_time: float | None = None
 
     @property
     def positions(self) -> np.ndarray:
         """``(sensors, dims)``, in the data's own units."""
-        return self.sites.positions
+        return self.space.as_stored(self.sites.positions)
 
     @property
     def cost(self) -> float:
@@ -59,3 +67,20 @@ class Layout:
 
     def to_csv(self, path: str | Path) -> None:
         write_sites(path, self.sites, self.space)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row for each sensor, with the columns of `to_csv` and the error to expect once it is added."""
+        return sites_table(self.sites, self.space).assign(expected_error=self.expected_error[1:])
+
+    def to_geojson(self, path: str | Path) -> None:
+        """Points with those columns as their properties. Coordinates stay in the data's own system."""
+        names = self.space.domain.names
+        if len(names) < 2:
+            raise InputError(f"Cannot write {path}: GeoJSON needs two coordinates, and the runs have only {names[0]}.")
+        table, plane = self.to_dataframe(), self.positions[:, list(self.space.domain.sphere or map_axes(names))]
+        if self.space.domain.sphere:
+            plane[:, 0] -= FULL_CIRCLE * (plane[:, 0] > FULL_CIRCLE / 2)
+        write_points(path, plane, table.to_dict("records"))
+
+    def _repr_html_(self) -> str:
+        return f"<p>Layout for the goal {html.escape(self.goal)}</p>{self.to_dataframe().to_html()}"

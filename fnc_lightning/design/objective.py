@@ -1,6 +1,8 @@
 """What a layout is chosen to minimise."""
 
 import itertools
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -10,101 +12,163 @@ from torch import Tensor
 from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.design.belief import Belief
 from fnc_lightning.design.constraints import Constraints
-from fnc_lightning.design.forecast import Forecast, Measurements
-from fnc_lightning.sensors.readings import Sites
+from fnc_lightning.design.forecast import Forecast
+from fnc_lightning.design.goals import Goal, goal_variables
+from fnc_lightning.design.local_belief import LocalBelief
+from fnc_lightning.design.measurements import Measurements
+from fnc_lightning.design.target import Target
+from fnc_lightning.sensors.sites import Sites
 
-__all__ = ["Objective"]
+__all__ = ["Learning", "Objective"]
 
-_SCREENING_SCENARIOS, _FINALISTS = 64, 16  # All options get a rough look, and the best few an exact one.
+# All options get a rough look, an eighth of them a closer one, and the best few an exact one.
+_ROUGH, _CLOSER, _FINALISTS = 48, 192, 16
 _FAILURE_SAMPLES = 16  # Each costs a whole forecast.
 
 
-class Objective:
-    """The goal's expected unexplained variance or, for the joint, minus the expected information gain.
+class Objective(Protocol):
+    """Installed sensors count as part of every layout. Where sensors may fail, all is averaged over failures.
 
-    Installed sensors count as part of every layout. Where sensors may fail, the loss is averaged over failures.
+    Layouts are made of what `options` gives, which can be indexed by lists.
+
+    Attributes:
+        affordable_sites: How many options it can weigh in a fraction of a second.
+    """
+
+    affordable_sites: int
+
+    def options(self, sites: Sites) -> Any: ...
+
+    def loss(self, layout: Any) -> Tensor:
+        """What the search lowers."""
+
+    def error(self, layout: Any) -> float:
+        """What the user is told to expect."""
+
+    def gains(self, layout: Any, options: Any, among: np.ndarray) -> np.ndarray:
+        """By how much each of some options would lower the loss."""
+
+    def best_addition(self, layout: Any, options: Any, among: np.ndarray, costs: np.ndarray | None = None) -> int:
+        """The one of those that lowers it most or, given their costs, most for its cost."""
+
+    def information(self, layout: Any) -> float:
+        """The expected information gain about the goal, in nats, beyond what installed sensors give."""
+
+
+class Learning(Objective):
+    """The goal's expected unexplained variance or, for the joint, minus the expected information gain about it.
+
+    With ``real``, the scenarios are the belief's real runs.
     """
 
     @torch.no_grad()
-    def __init__(self, belief: Belief, goal: str, constraints: Constraints, seed: int) -> None:
-        self.belief, self.goal, self.failure, self.seed = belief, goal, constraints.failure, seed
-        self.scaling = belief.surrogate.scalings[SOLUTION]
-        self.target = belief.target(goal, constraints.region)
-        self._empty = Forecast.without_sensors(belief, self.target, seed)
+    def __init__(self, belief: Belief, goal: Goal, constraints: Constraints, seed: int, real: bool = False) -> None:
+        self.belief, self.failure, self.seed, self.real = belief, constraints.failure, seed, real
+        self.target, self.affordable_sites = (
+            Target.of(belief, goal, constraints.region),
+            belief.affordable_points(SOLUTION),
+        )
+        self._read = None
+        if isinstance(belief, LocalBelief) and np.isfinite(belief.readings.values).any():
+            self._read = Measurements.of(belief.sense_readings(), self.target)
+        self._empty = self._start(seed, real)
         self._installed = self.options(constraints.existing) if constraints.existing else None
-        self._by_information = goal == "joint" and constraints.region is None
+        self._by_information, spaces = goal == "joint", belief.surrogate.spaces
+        # Once the whole solution is known, readings are only noise.
+        self._has_nuisance = constraints.region is not None or not set(spaces[SOLUTION].slices) <= set(
+            goal_variables(spaces, goal)
+        )
 
     def options(self, sites: Sites, points: Tensor | None = None) -> Measurements:
         """The sites' sensors, at their own positions or moved to ``points`` in the unit box."""
-        points = self.scaling.points(sites.positions) if points is None else points
-        return Measurements.of(
-            self.belief.moments(SOLUTION, points), self.scaling.observation(sites.noise), self.target
-        )
-
-    def forecast(self, layout: Measurements, fresh: bool = False) -> Forecast:
-        """With no failure. ``fresh`` takes scenarios that no layout was fitted to."""
-        return self._start(fresh).add(self._with_installed(layout))
+        return Measurements.of(self.belief.sense(sites, points), self.target)
 
     def loss(self, layout: Measurements, fresh: bool = False) -> Tensor:
-        outcomes = self._outcomes(layout, fresh)
+        """``fresh`` takes scenarios that no layout was fitted to."""
+        terms = self._terms(layout, self._fresh if fresh else self._empty)
         return torch.stack(
-            [chance * (-each.information() if self._by_information else each.error()) for chance, each in outcomes]
+            [weight * (-each.information() if self._by_information else each.error()) for weight, each in terms]
         ).sum()
 
     def error(self, layout: Measurements) -> float:
-        """The expected unexplained variance, failures included."""
-        return sum(chance * float(forecast.error()) for chance, forecast in self._outcomes(layout, True))
-
-    def best_addition(self, layout: Measurements, options: Measurements, costs: Tensor | None = None) -> int:
-        """The option that lowers the loss most or, given their costs, most for its cost."""
-        outcomes = self._outcomes(layout)
-
-        def gains(some: Tensor, scenarios: int) -> Tensor:
-            chosen, total = options[some], torch.zeros(len(some), device=some.device)
-            for chance, forecast in outcomes:
-                if self._by_information:
-                    total += chance * (forecast.informations(chosen, scenarios) - forecast.information())
-                else:
-                    total += chance * (forecast.error() - forecast.errors(chosen, scenarios))
-            return total.nan_to_num(-torch.inf)
-
-        finalists = torch.arange(len(options), device=self.belief.log_weights.device)
-        scenarios = len(self._empty.labels)
-        if scenarios > _SCREENING_SCENARIOS and len(options) > _FINALISTS:
-            rough = gains(finalists, _SCREENING_SCENARIOS)
-            rough = rough if costs is None else (rough - rough.min()) / costs
-            finalists = rough.topk(_FINALISTS).indices
-        exact = gains(finalists, scenarios)
-        return int(finalists[(exact if costs is None else exact / costs[finalists]).argmax()])
-
-    def information(self, layout: Measurements) -> float:
-        """The expected information gain about the goal, in nats, beyond what installed sensors give."""
-        return max(
-            0.0, self._information(self._with_installed(layout)) - self._information(self._with_installed(layout[:0]))
+        error = sum(chance * float(each.error()) for chance, each in self._outcomes(layout, self._fresh))
+        # Neighbourhoods overlap, which draws their mixture in a little from the runs' own spread.
+        return (
+            error / float(self._fresh.error()) if isinstance(self.belief, LocalBelief) and self._read is None else error
         )
 
-    def _information(self, sensors: Measurements) -> float:
-        """I(goal; y) = I(all; y) - I(all; y | goal): the simulator's own randomness is a nuisance."""
-        start = self._start(True)
-        total = start.add(sensors).information()
-        if self.goal != "parameter":
-            return float(total)
+    def overconfidence(self, layout: Measurements) -> float:
+        """The error in the belief's real runs, over the one that it expects."""
+        sensors = self._with_installed(layout)
+        return float(self._start(self.seed, True).add(sensors).error() / self._fresh.add(sensors).error())
+
+    def gains(self, layout: Measurements, options: Measurements, among: np.ndarray) -> np.ndarray:
+        return self._gains(self._terms(layout, self._empty), options, among, _CLOSER)
+
+    def best_addition(
+        self, layout: Measurements, options: Measurements, among: np.ndarray, costs: np.ndarray | None = None
+    ) -> int:
+        terms, scenarios = self._terms(layout, self._empty), len(self._empty.labels)
+        prices = np.ones(len(among)) if costs is None else costs
+        for few, kept in ((_ROUGH, max(len(among) // 8, _FINALISTS)), (_CLOSER, _FINALISTS)):
+            if few < scenarios and kept < len(among):
+                rough = self._gains(terms, options, among, few)
+                best = np.argsort((rough[np.isfinite(rough)].min(initial=0) - rough) / prices)[:kept]
+                among, prices = among[best], prices[best]
+        return int(among[(self._gains(terms, options, among, scenarios) / prices).argmax()])
+
+    def information(self, layout: Measurements) -> float:
+        starts = self._signed(self._start(self.seed + 1, False))
+        after, before = (
+            sum(sign * float(start.add(self._with_installed(each)).information()) for sign, start in starts)
+            for each in (layout, layout[:0])
+        )
+        return max(0.0, after - before)
+
+    def _gains(
+        self, terms: list[tuple[float, Forecast]], options: Measurements, among: np.ndarray, scenarios: int
+    ) -> np.ndarray:
+        some = torch.as_tensor(among, device=options.mean.device)
+        total = torch.zeros(len(some), device=some.device)
+        for weight, forecast in terms:
+            if self._by_information:
+                total += weight * (forecast.informations(options, some, scenarios) - forecast.information())
+            else:
+                total += weight * (forecast.error() - forecast.errors(options, some, scenarios))
+        return total.nan_to_num(-torch.inf).cpu().double().numpy()
+
+    @cached_property
+    def _fresh(self) -> Forecast:
+        return self._start(self.seed + 1, self.real)
+
+    def _start(self, seed: int, real: bool) -> Forecast:
+        start = Forecast.without_sensors(self.belief.log_weights, self.target, seed, real)
+        return start if self._read is None else start.given(self._read)
+
+    def _signed(self, start: Forecast) -> list[tuple[float, Forecast]]:
+        """I(goal; y) = I(all; y) - I(all; y | goal): all else is a nuisance. The second start has read the goal."""
+        if not self._has_nuisance:
+            return [(1.0, start)]
         moments = self.target.moments
         precision = (moments.nugget + 1e-6 * self.target.variance.mean() / len(moments.nugget)).rsqrt()[:, None]
-        scatter, basis = (moments.scatter * precision)[:, None], (moments.basis * precision)[None, None]
-        cross = scatter @ moments.scatter.mT[:, None] + basis @ moments.basis.T
-        knowing = start.add(Measurements((moments.mean * precision[:, 0])[:, None], scatter, basis, cross))
-        return float(total - knowing.add(sensors).information() + knowing.information())
+        rows = (
+            (moments.mean * precision[:, 0])[:, None],
+            (moments.scatter * precision)[:, None],
+            (moments.basis * precision)[None, None],
+        )
+        noise = torch.diag_embed(torch.ones_like(rows[0][:1]))
+        return [(1.0, start), (-1.0, start.add(Measurements.with_noise(*rows, noise, noise[..., :0], self.target)))]
 
-    def _start(self, fresh: bool) -> Forecast:
-        return Forecast.without_sensors(self.belief, self.target, self.seed + 1) if fresh else self._empty
+    def _terms(self, layout: Measurements, start: Forecast) -> list[tuple[float, Forecast]]:
+        starts = self._signed(start) if self._by_information else [(1.0, start)]
+        return [(sign * chance, each) for sign, own in starts for chance, each in self._outcomes(layout, own)]
 
     def _with_installed(self, layout: Measurements) -> Measurements:
         return layout if self._installed is None else self._installed.join(layout)
 
-    def _outcomes(self, layout: Measurements, fresh: bool = False) -> list[tuple[float, Forecast]]:
+    def _outcomes(self, layout: Measurements, start: Forecast) -> list[tuple[float, Forecast]]:
         """A forecast for each set of sensors that may be left working, with its chance."""
-        sensors, start = self._with_installed(layout), self._start(fresh)
+        sensors = self._with_installed(layout)
         return [(chance, start.add(sensors[working])) for chance, working in _survivors(len(sensors), self.failure)]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fnc_lightning.design.constraints import AllowedArea
 from fnc_lightning.errors import InputError
-from fnc_lightning.sensors.readings import Sites
+from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["first_fitting", "pack"]
 
@@ -15,16 +15,21 @@ _EXACT_NODES = 2000
 
 
 def first_fitting(area: AllowedArea, places: Sites, order: Iterable[int], count: int) -> list[int]:
-    """Up to ``count`` places, each taken in turn if spacing and budget still allow it."""
+    """Up to ``count`` places, each taken in turn if spacing, budget and route still allow it."""
     chosen: list[int] = []
     free = np.ones(len(places), bool)
     cheapest = np.sort(places.cost)
     for index in order:
-        if free[index] and area.affords(np.r_[places.cost[[*chosen, index]], cheapest[: count - len(chosen) - 1]]):
+        if not free[index] or not area.affords(
+            np.r_[places.cost[[*chosen, index]], cheapest[: count - len(chosen) - 1]]
+        ):
+            continue
+        if area.fits_route(places.positions[[*chosen, index]]):
             chosen.append(int(index))
             if len(chosen) == count:
                 break
             free &= area.apart(places.positions, places.positions[[index]])
+            free &= area.in_reach(places.positions, places.positions[chosen])
     return chosen
 
 
@@ -38,6 +43,9 @@ def pack(area: AllowedArea, count: int) -> Sites:
         raise InputError(f"{refusal}: only {len(cheapest)} of the {listed} candidate sites are {_filters(area)}.")
     if not area.affords(cheapest):
         raise InputError(f"{refusal}: the budget is {constraints.budget:g}, and the cheapest cost {cheapest.sum():g}.")
+
+    if constraints.route is not None:
+        return _shortest_route(area, count)
 
     most = 0
     for dense in (False, True) if constraints.candidates is None else (False,):
@@ -60,6 +68,29 @@ def pack(area: AllowedArea, count: int) -> Sites:
     raise InputError(
         f"{refusal}: with {blocker}, room was found for {most} among the places that are {_filters(area)}."
     )
+
+
+def _shortest_route(area: AllowedArea, count: int) -> Sites:
+    """By adding, each time, the site with the least detour."""
+    route = area.constraints.route
+    chosen: list[int] = []
+    assert route
+    places = area.places(dense=True)
+    free, cheapest = np.ones(len(places), bool), np.sort(places.cost)
+    while len(chosen) < count:
+        order = np.argsort(route.detours(places.positions[chosen], places.positions), kind="stable")
+        bills = (
+            (index, np.r_[places.cost[[*chosen, index]], cheapest[: count - len(chosen) - 1]])
+            for index in order[free[order]]
+        )
+        nearest = next((int(index) for index, bill in bills if area.affords(bill)), None)
+        if nearest is None or not area.fits_route(places.positions[[*chosen, nearest]]):
+            raise InputError(
+                f"{count} sensors cannot be placed: a route of length {route.length:g} was found for {len(chosen)}."
+            )
+        chosen.append(nearest)
+        free &= area.apart(places.positions, places.positions[[nearest]])
+    return places.select(chosen)
 
 
 def _filters(area: AllowedArea) -> str:

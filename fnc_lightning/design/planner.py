@@ -1,45 +1,45 @@
 """From readings so far and a site's constraints to the next sensors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 
 from fnc_lightning.core.ensemble import SOLUTION
-from fnc_lightning.design.belief import GOALS, Belief
+from fnc_lightning.design.belief import LatentBelief
 from fnc_lightning.design.constraints import AllowedArea, Constraints
 from fnc_lightning.design.contrastive import Contrastive, ContrastiveLoss
 from fnc_lightning.design.descent import descend
+from fnc_lightning.design.detection import Detection
+from fnc_lightning.design.goals import DETECTION, Goal, goal_text
 from fnc_lightning.design.layout import Layout
-from fnc_lightning.design.objective import Objective
+from fnc_lightning.design.local_belief import LocalBelief
+from fnc_lightning.design.objective import Learning, Objective
 from fnc_lightning.design.packing import first_fitting, pack
 from fnc_lightning.design.search import Search
 from fnc_lightning.errors import InputError
+from fnc_lightning.inference.conditional import Sampler
 from fnc_lightning.inference.likelihood import Likelihood
-from fnc_lightning.inference.plausibility import discount_implausible
-from fnc_lightning.inference.posterior import Sampler
+from fnc_lightning.inference.plausibility import screened
 from fnc_lightning.inference.smc import TemperedSampler
-from fnc_lightning.sensors.readings import Readings, Sites
+from fnc_lightning.progress import progress
+from fnc_lightning.sensors.observation import Observation
+from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.surrogate import Surrogate
 
-__all__ = ["MOST_SENSORS", "Planner", "checked_count", "resolve_goal"]
+__all__ = ["MOST_SENSORS", "Planner", "checked_count"]
 
 MOST_SENSORS = 500
 _MOST_UNCOUNTED = 200
-_MOST_PLACES = 2048
+_MOST_PLACES, _MOST_FOOTPRINTS = 2048, 512
 _STEPS, _FEW_STEPS = 40, 4
+_OVERCONFIDENT = 1.5  # Below this, the scatter of real scenarios harms a search more than the mixture's faults do.
+_LEAST_UNSEEN = 100
 _WORTH_MOVING = 0.01  # Of the loss. Sensors leave the nodes, where the runs are known best, only for a real gain.
-
-
-def resolve_goal(surrogate: Surrogate, goal: str | None) -> str:
-    """The parameter by default, where one varies."""
-    hidden = any(scaling.variance.any() for name, scaling in surrogate.scalings.items() if name != SOLUTION)
-    if goal is not None and goal not in GOALS:
-        raise InputError(f"The goal is {goal!r}, but must be one of {', '.join(GOALS)}.")
-    if goal == "parameter" and not hidden:
-        raise InputError("The goal is the parameter, but the model has none that varies. Aim at the solution.")
-    return goal or ("parameter" if hidden else "solution")
 
 
 @dataclass
@@ -48,24 +48,30 @@ class Planner:
 
     Attributes:
         surrogate: The model of the runs.
-        noise: Of a new sensor, ``(channels,)``, unless candidates have their own.
+        sensor: A new one, unless candidates have their own.
         readings: Made so far.
-        goal: One of `GOALS`.
+        goal: What to learn about.
         constraints: Of the site.
         contrastive: Use one of the paper's bounds in place of the default objective.
         sampler: Draws for that bound.
         seed: Of all random numbers.
+        threshold: For detection, ``(channels,)``.
+        discount: Whether to leave out readings that no run comes near.
+        fixed: A layout that is given, and only to be described.
         warnings: About the readings, once a layout has been optimised.
     """
 
     surrogate: Surrogate
-    noise: np.ndarray
+    sensor: Observation
     readings: Readings
-    goal: str
+    goal: Goal
     constraints: Constraints = field(default_factory=Constraints)
     contrastive: Contrastive | None = None
     sampler: Sampler = field(default_factory=TemperedSampler)
     seed: int = 0
+    threshold: np.ndarray | None = None
+    discount: bool = True
+    fixed: Sites | None = None
     warnings: list[str] = field(default_factory=list, init=False)
 
     @torch.no_grad()
@@ -74,32 +80,36 @@ class Planner:
         fallback = pack(self._area, checked_count(count))
         if self.contrastive is not None and self.contrastive.random_start and self.constraints.candidates is None:
             return self._move(self.scatter(count, "random"))
-        search = self._search(count, fallback)
-        return self._move(search.places.select(search.best(count, search.last(count))))
+        return self._move(self._found(count, fallback, lambda search: search.best(count, search.last(count))))
+
+    @torch.no_grad()
+    def greedy(self, count: int) -> Sites:
+        """A good layout, in a fraction of the time."""
+        search = self._search(count, pack(self._area, 1))
+        return search.places.select(search.greedy(count, False, False))
 
     @torch.no_grad()
     def next_round(self, count: int, to_come: int, plan: Sites | None = None) -> tuple[Sites, Sites]:
         """The ``count`` sensors to read now, and a plan for the ``to_come`` after them.
 
         The best sensor by itself may be a poor part of the best layout, so all are planned, and the most useful go
-        first. ``plan`` is that of the round before; it is revised, if it still fits.
+        first, or the first on the route. ``plan`` is that of the round before; it is revised, if it still fits.
         """
         if not to_come or self.contrastive is not None:
-            return self.optimise(count), Sites.empty(self.surrogate.spaces[SOLUTION])
+            return self._ordered(self.optimise(count), 0), Sites.empty(self.surrogate.spaces[SOLUTION])
         total = checked_count(count) + to_come
-        if plan and len(plan) == total and self._area.permits(plan.positions).all() and self._area.affords(plan.cost):
+        if plan and len(plan) == total and self._allows(plan):
             search = self._search(total, plan)
             plan = self._move(search.places.select(search.revised(search.last(total), count)), _FEW_STEPS)
         else:
             plan = self.optimise(total)
-        order = self._ranking(plan, count)
-        return plan.select(order[:count]), plan.select(order[count:])
+        plan = self._ordered(plan, count)
+        return plan.select(range(count)), plan.select(range(count, total))
 
     @torch.no_grad()
     def spend_budget(self) -> Sites:
         """The best sensors that the budget pays for."""
-        search = self._search(16, pack(self._area, 1))
-        return self._move(search.places.select(search.within_budget(_MOST_UNCOUNTED)))
+        return self._move(self._found(16, pack(self._area, 1), lambda search: search.within_budget(_MOST_UNCOUNTED)))
 
     @torch.no_grad()
     def reach(self, error: float, most: int | None = None) -> Sites:
@@ -114,9 +124,9 @@ class Planner:
                 f"The target error of {error:g} is out of reach: {len(chosen)} sensors leave {reached:.3g}, and "
                 f"{self._limit(search.places, chosen, limit)} allows no more."
             )
-        sites, objective = search.places.select(chosen), self._objective
+        sites = search.places.select(chosen)
         # A fresh search, which also moves sensors off the nodes, may do with fewer.
-        while len(sites) > 1 and objective.error(objective.options(fewer := self.optimise(len(sites) - 1))) <= error:
+        while len(sites) > 1 and self.error(fewer := self.optimise(len(sites) - 1)) <= error:
             sites = fewer
         return sites
 
@@ -127,19 +137,69 @@ class Planner:
         return places.select(chosen) if len(chosen) == count else pack(self._area, count)
 
     @torch.no_grad()
+    def error(self, sites: Sites) -> float:
+        return self._objective.error(self._options(sites))
+
+    def error_if_none_fails(self, sites: Sites) -> float:
+        sound = replace(self, constraints=replace(self.constraints, failure=0.0)) if self.constraints.failure else self
+        return sound.error(sites)
+
+    @torch.no_grad()
     def describe(self, sites: Sites, ranked: bool = True) -> Layout:
-        """Forecast the errors that the sensors leave, after putting the most useful first if ``ranked``."""
-        objective = self._objective
-        options = objective.options(sites if len(sites) else self._area.sensors_at(self._area.domain.nodes[:1]))
-        order = self._ranking(sites, len(sites) if ranked else 0)
-        errors = np.array([objective.error(options[order[:count]]) for count in range(len(order) + 1)])
-        space = self.surrogate.spaces[SOLUTION]
-        return Layout(space, sites.select(order), self.goal, errors, objective.information(options[order]))
+        """Forecast the errors that the sensors leave; in a route's order, or else the best first if ``ranked``."""
+        objective, sites = self._objective, self._ordered(sites, len(sites) if ranked else 0)
+        options = self._options(sites)
+        errors = np.array([objective.error(options[:count]) for count in range(len(sites) + 1)])
+        time = objective.mean_time(options) if isinstance(objective, Detection) else None
+        return Layout(
+            self.surrogate.spaces[SOLUTION], sites, goal_text(self.goal), errors, objective.information(options), time
+        )
+
+    @torch.no_grad()
+    def worth(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """The error without each sensor, and with it alone."""
+        options, every = self._options(sites), list(range(len(sites)))
+        without = [
+            self._objective.error(options[every[:each] + every[each + 1 :]])
+            for each in progress(every, "Weighing sensors")
+        ]
+        return np.array(without), np.array([self._objective.error(options[[each]]) for each in every])
+
+    @torch.no_grad()
+    def value_map(self, sites: Sites) -> np.ndarray:
+        """By how much one more sensor would lower the loss, at each node; on a large domain, at the nearest of some."""
+        domain = self._area.domain
+        some = np.random.default_rng(0).permutation(domain.nodes)[: self._affordable]
+        gains = self._objective.gains(
+            self._options(sites), self._options(self._area.sensors_at(some)), np.arange(len(some))
+        )
+        return gains.clip(0)[domain.neighbours(some, domain.nodes)[1][:, 0]]
+
+    @cached_property
+    def is_local(self) -> bool:
+        """Whether design works on the kept runs, since the latents cannot describe the sensors or the goal."""
+        lists = [
+            each.observation for each in (self.constraints.candidates, self.constraints.existing, self.fixed) if each
+        ]
+        plain = (
+            all(each.is_plain for each in (self.sensor, *lists)) and not self.surrogate.spaces[SOLUTION].is_transformed
+        )
+        return self.surrogate.is_local or self.goal == DETECTION or not plain
+
+    @property
+    def moves_sensors(self) -> bool:
+        """Whether positions between the listed places are allowed, and the loss has a gradient in them."""
+        listed = self.constraints.candidates is not None or self._area.on_nodes or self.constraints.route is not None
+        return not (listed or self.is_local)
 
     @cached_property
     def _area(self) -> AllowedArea:
-        taken = np.concatenate([self.readings.positions, self._existing.positions])
-        return AllowedArea(self.surrogate.spaces[SOLUTION].domain, self.constraints, self.noise, taken)
+        space, taken = (
+            self.surrogate.spaces[SOLUTION],
+            np.concatenate([self.readings.positions, self._existing.positions]),
+        )
+        on_nodes = space.stations is not None or not (space.domain.is_grid or space.domain.dims == 1)
+        return AllowedArea(space.domain, self.constraints, self.sensor, taken, on_nodes)
 
     @property
     def _existing(self) -> Sites:
@@ -149,23 +209,73 @@ class Planner:
         return existing.select(~space.domain.coincide(existing.positions, self.readings.positions).any(1))
 
     @cached_property
+    def _readings(self) -> Readings:
+        readings, doubts = screened(self.surrogate, SOLUTION, self.readings, self.discount)
+        self.warnings += doubts
+        return readings
+
+    @cached_property
     def _likelihood(self) -> Likelihood:
-        likelihood = Likelihood(self.surrogate, {SOLUTION: self.readings})
-        self.warnings += discount_implausible(likelihood)
-        return likelihood
+        return Likelihood(self.surrogate, {SOLUTION: self._readings})
 
     @cached_property
     def _objective(self) -> Objective:
-        return Objective(
-            Belief(self._likelihood), self.goal, replace(self.constraints, existing=self._existing), self.seed
+        constraints = replace(self.constraints, existing=self._existing)
+        if self.threshold is not None:
+            return Detection(self.surrogate, self.threshold, constraints)
+        belief = LocalBelief(self.surrogate, self._readings) if self.is_local else LatentBelief(self._likelihood)
+        return Learning(belief, self.goal, constraints, self.seed)
+
+    @property
+    def _affordable(self) -> int:
+        most = min(self._objective.affordable_sites, 100_000 // self.sensor.noise.size)
+        return min(
+            most, _MOST_FOOTPRINTS if self.sensor.averages else most if self.threshold is not None else _MOST_PLACES
         )
+
+    def _options(self, sites: Sites) -> Any:
+        return (
+            self._objective.options(sites)
+            if len(sites)
+            else self._objective.options(self._area.sensors_at(self._area.domain.nodes[:1]))[:0]
+        )
+
+    def _allows(self, plan: Sites) -> bool:
+        return (
+            bool(self._area.permits(plan.positions).all())
+            and self._area.affords(plan.cost)
+            and self._area.fits_route(plan.positions)
+        )
+
+    def _found(self, count: int, included: Sites, find: Callable[[Search], list[int]]) -> Sites:
+        """Search; and again on real runs, if they show that the mixture expects far too much of the first layout."""
+        search = self._search(count, included)
+        layout, objective = find(search), self._objective
+        checkable = (
+            self.is_local
+            and self.goal != "joint"
+            and not len(self.readings)
+            and self.surrogate.runs.unseen >= _LEAST_UNSEEN
+        )
+        if (
+            checkable
+            and isinstance(objective, Learning)
+            and not objective.real
+            and objective.overconfidence(search.options[layout]) > _OVERCONFIDENT
+        ):
+            belief, constraints = (
+                LocalBelief(self.surrogate, self.readings, set_aside=True),
+                replace(self.constraints, existing=self._existing),
+            )
+            self._objective = Learning(belief, self.goal, constraints, self.seed, real=True)
+            return self._found(count, included, find)
+        return search.places.select(layout)
 
     def _search(self, count: int, included: Sites) -> Search:
         """Over as many places as is quick, with ``included`` last."""
-        places = self._area.places()
+        places, affordable = self._area.places(), self._affordable
         if len(places) < 4 * count:
             places = self._area.places(dense=True)
-        affordable = min(self._objective.belief.affordable_points, _MOST_PLACES, 100_000 // len(self.noise))
         most = max(affordable * (1 if self.constraints.candidates is None else 4), 4 * count)
         if len(places) > most:
             order = np.random.default_rng(self.seed).permutation(len(places))
@@ -173,28 +283,32 @@ class Planner:
             places = places.select(np.union1d(order[:most], cheapest))
         return Search(self._objective, self._area, places.join(included))
 
-    def _ranking(self, sites: Sites, count: int) -> list[int]:
-        """The sites' indices, with the ``count`` most useful first."""
+    def _ordered(self, sites: Sites, count: int) -> Sites:
+        """Along any route; or else with the ``count`` most useful first."""
+        if self.constraints.route is not None:
+            return sites.select(self.constraints.route.order(sites.positions))
         order: list[int] = []
-        left = list(range(len(sites)))
-        if count:
-            options = self._objective.options(sites)
-            for _ in range(count):
-                order.append(left.pop(self._objective.best_addition(options[order], options[left])))
-        return order + left
+        options: Any = self._options(sites) if count else []
+        for _ in range(count):
+            order.append(
+                self._objective.best_addition(options[order], options, np.delete(np.arange(len(sites)), order))
+            )
+        return sites.select([*order, *np.delete(np.arange(len(sites)), order)])
 
     def _move(self, sites: Sites, steps: int = _STEPS) -> Sites:
-        """Leave the listed places for continuous positions, unless only candidates are allowed."""
-        if self.constraints.candidates is not None:
+        """Leave the listed places for continuous positions."""
+        objective = self._objective
+        if not self.moves_sensors or not isinstance(objective, Learning):
             return sites
         device = self.surrogate.device
         if self.contrastive is not None:
             bound = ContrastiveLoss(self.contrastive, self._likelihood, self.sampler, self._existing, sites, self.seed)
             stride = 0.05 if self.contrastive.random_start else 0.01
             return descend(bound, sites, self._area, self.contrastive.steps, stride, device, bound.parameters())
-        objective = self._objective
         steps = _FEW_STEPS if len(sites) == 1 else steps
-        stride = 0.25 / min(float(objective.scaling.interpolator.cells.max()), len(self._area.domain.nodes), 32)
+        stride = 0.25 / min(
+            float(self.surrogate.scalings[SOLUTION].interpolator.cells.max()), len(self._area.domain.nodes), 32
+        )
         moved = descend(
             lambda points: objective.loss(objective.options(sites, points)), sites, self._area, steps, stride, device
         )
@@ -206,7 +320,7 @@ class Planner:
         if len(chosen) == limit:
             return f"the limit of {limit} sensors"
         if self._area.apart(places.positions, places.positions[chosen]).any():
-            return "the budget"
+            return "the budget" if self.constraints.route is None else "the route, or any budget,"
         if self.constraints.min_spacing:
             return "the minimum spacing"
         return "the list of candidates" if self.constraints.candidates is not None else "the number of allowed nodes"

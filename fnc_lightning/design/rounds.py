@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 from fnc_lightning.design.planner import Planner, checked_count
-from fnc_lightning.sensors.readings import Readings, Sites
+from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["Rounds"]
 

@@ -6,7 +6,7 @@ import torch
 from fnc_lightning.design.constraints import AllowedArea
 from fnc_lightning.design.objective import Objective
 from fnc_lightning.progress import progress
-from fnc_lightning.sensors.readings import Sites
+from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["Search"]
 
@@ -15,13 +15,14 @@ _MOST_EXCHANGES = 60
 
 
 class Search:
-    """Layouts as lists of indices into ``places``, all of which keep the spacing and the budget."""
+    """Layouts as lists of indices into ``places``, all of which keep the spacing, the budget and the route."""
 
     @torch.no_grad()
     def __init__(self, objective: Objective, area: AllowedArea, places: Sites) -> None:
         self.objective, self.area, self.places = objective, area, places
         self.options = objective.options(places)
         self._priced = area.constraints.budget is not None and np.ptp(places.cost) > 0
+        self._thrifty = {False, self._priced or area.constraints.route is not None}
 
     def last(self, count: int) -> list[int]:
         return list(range(len(self.places) - count, len(self.places)))
@@ -29,7 +30,7 @@ class Search:
     @torch.no_grad()
     def best(self, count: int, fallback: list[int]) -> list[int]:
         """``count`` sensors. The fallback is any such layout, for when the greedy way leads to a dead end."""
-        starts = [self._greedy(count, True, per_cost) for per_cost in {False, self._priced}]
+        starts = [self.greedy(count, True, per_cost) for per_cost in self._thrifty]
         return self._exchange(min([start for start in starts if len(start) == count] or [fallback], key=self._loss))
 
     @torch.no_grad()
@@ -46,13 +47,13 @@ class Search:
     @torch.no_grad()
     def within_budget(self, most: int) -> list[int]:
         """As many sensors as serve best, up to ``most``."""
-        starts = [self._greedy(most, False, per_cost) for per_cost in {False, self._priced}]
+        starts = [self.greedy(most, False, per_cost) for per_cost in self._thrifty]
         return self._exchange(min(starts, key=self._loss))
 
     @torch.no_grad()
     def reaching(self, error: float, most: int) -> list[int]:
         """As few sensors as reach the error; or all that fit, up to ``most``, if they do not."""
-        layout = self._exchange(self._greedy(most, False, self._priced, error))
+        layout = self._exchange(self.greedy(most, False, max(self._thrifty), error))
         while layout and self.objective.error(self.options[layout]) <= error:
             fewer = self._exchange(self._without_weakest(layout))
             if self.objective.error(self.options[fewer]) > error:
@@ -66,7 +67,7 @@ class Search:
     def _without_weakest(self, layout: list[int]) -> list[int]:
         return min((layout[:at] + layout[at + 1 :] for at in range(len(layout))), key=self._loss)
 
-    def _greedy(self, count: int, exactly: bool, per_cost: bool, error: float | None = None) -> list[int]:
+    def greedy(self, count: int, exactly: bool, per_cost: bool, error: float | None = None) -> list[int]:
         layout: list[int] = []
         for step in progress(range(count), "Placing sensors") if count > 1 else range(count):
             if error is not None and self.objective.error(self.options[layout]) <= error:
@@ -93,14 +94,29 @@ class Search:
         return layout
 
     def _addition(self, layout: list[int], to_come: int, per_cost: bool) -> int | None:
-        """The best place for one more sensor that leaves money for the cheapest ``to_come`` after it."""
+        """The best place for one more sensor that leaves money and length for the ``to_come`` after it."""
         positions, cost = self.places.positions, self.places.cost
         free = np.flatnonzero(self.area.apart(positions, positions[layout]))
         if self.area.constraints.budget is not None and len(free):
             cheapest = np.sort(cost[free])[: to_come + 1]
             bills = (np.r_[cost[layout], cheapest[:-1], max(cost[index], cheapest[-1])] for index in free)
             free = free[[self.area.affords(bill) for bill in bills]]
-        if not len(free):
-            return None
-        costs = self.options.mean.new_tensor(cost[free] + 1e-6 * cost.max()) if per_cost else None
-        return int(free[self.objective.best_addition(self.options[layout], self.options[free.tolist()], costs)])
+        costs = cost + 1e-6 * cost.max() if self._priced else np.zeros(len(cost))
+        if route := self.area.constraints.route:
+            free = free[
+                self.area.in_reach(positions[free], positions[layout], to_come * self.area.constraints.min_spacing)
+            ]
+            # A tenth of an even share of the length keeps the nearest site from always winning.
+            costs = (
+                costs / (self.area.constraints.budget or 1)
+                + route.detours(positions[layout], positions) / (route.length or 1)
+                + 0.1 / (len(layout) + to_come + 1)
+            )
+        while len(free):
+            best = self.objective.best_addition(
+                self.options[layout], self.options, free, costs[free] if per_cost else None
+            )
+            if self.area.fits_route(positions[[*layout, best]]):
+                return best
+            free = free[free != best]
+        return None

@@ -7,7 +7,10 @@ import numpy as np
 import torch
 
 from fnc_lightning.core.ensemble import SOLUTION, Ensemble, Field
+from fnc_lightning.core.transform import Transform
 from fnc_lightning.io.runs.read import read_runs
+from fnc_lightning.sensors.footprint import Footprints
+from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.simulation.problem import DRIVING_NOISE, Problem
 from fnc_lightning.simulation.simulate import run_generator
 from fnc_lightning.surrogates.interpolation import Interpolator
@@ -41,10 +44,22 @@ class Cases:
             own = replace(domain, nodes=points[known], shape=None)
             interpolator = Interpolator(own, interpolator.smoothness, interpolator.length)
         unit = torch.from_numpy(domain.to_unit(positions))
-        result = interpolator.stencil(unit)(torch.from_numpy(values[known].astype(np.float64))).numpy()
+        space = self.runs.spaces[field]
+        embedded = torch.from_numpy(space.apply(Transform.embed, values[known].astype(np.float64)))
+        result = space.apply(Transform.unembed, interpolator.stencil(unit)(embedded).numpy())
         if shared and not known.all():
             result[~known[self._interpolators[field].nearest(unit)]] = np.nan
         return result
+
+    def sense(self, case: int, sites: Sites) -> np.ndarray:
+        """What the sensors would read without error."""
+        footprints = Footprints.of(sites, self.runs.spaces[SOLUTION])
+        return footprints.read(self.read(case, footprints.positions))
+
+    def weights(self, field: str, positions: np.ndarray) -> np.ndarray:
+        """Of the positions that `truth` gives."""
+        space = self.runs.spaces[field]
+        return space.weights if positions is space.domain.nodes else np.ones(len(positions))
 
     @cached_property
     def _interpolators(self) -> dict[str, Interpolator]:

@@ -1,17 +1,18 @@
 """Accuracy and calibration over many cases, with standard errors."""
 
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypedDict
 
 import numpy as np
 
 from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.design.detection import Alarm
 from fnc_lightning.evaluation.tally import Sums, Tally, tally
 from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.progress import progress
 
-__all__ = ["Scores", "score", "summarise"]
+__all__ = ["Scores", "detection_scores", "mean_error", "score", "summarise"]
 
 
 class Scores(TypedDict, total=False):
@@ -21,6 +22,7 @@ class Scores(TypedDict, total=False):
         variables: Each one's figures and rank histogram.
         parameter: The mean figures of the hidden variables, and each case's errors;
         solution: and likewise of those that sensors read.
+        detection: The share of events that is detected, and the mean time.
     """
 
     format_version: int
@@ -34,6 +36,7 @@ class Scores(TypedDict, total=False):
     variables: dict[str, dict[str, Any]]
     parameter: dict[str, Any]
     solution: dict[str, Any]
+    detection: dict[str, Any]
 
 
 def score(experiment: Experiment, description: str = "Scoring", most_points: int = 4096) -> Scores:
@@ -42,6 +45,29 @@ def score(experiment: Experiment, description: str = "Scoring", most_points: int
     tallies = [tally(experiment.posterior(i), cases, i, most_points) for i in progress(range(len(cases)), description)]
     about = Scores(format_version=1, surrogate=surrogate.kind, design=experiment.design)
     return about | Scores(seconds=time.perf_counter() - started) | summarise(tallies, surrogate.spaces[SOLUTION].slices)
+
+
+def detection_scores(experiment: Experiment) -> dict[str, Any]:
+    """From the true values at the sensors."""
+    planner, cases = experiment.planner, experiment.cases
+    assert planner.threshold is not None
+    alarm, steps = Alarm(planner.surrogate.spaces[SOLUTION], planner.threshold), []
+    for case in progress(range(len(cases)), "Scoring detection"):
+        sites = experiment.readings(case).sites
+        steps.append(alarm.first_steps(sites.observation, cases.sense(case, sites)).min())
+    detected = np.array(steps)[:, None] < len(alarm.times)
+    times = np.append(alarm.times, 0)[steps][:, None] if len(alarm.times) > 1 else np.full(detected.shape, np.nan)
+    return _ratio("share", detected, np.ones(detected.shape)) | _ratio("mean_time", times, detected)
+
+
+def mean_error(tallies: Sequence[Tally], factors: Mapping[str, float]) -> tuple[float | None, float | None]:
+    """The mean unexplained variance of some variables, each times its factor, and its standard error."""
+    names = [name for name in factors if any(each.at_nodes[name].points for each in tallies)]
+    if not names:
+        return None, None
+    sums = _stacked([each.at_nodes for each in tallies], names)
+    figures = _ratio("error", sums.error * [factors[name] for name in names], sums.variance)
+    return figures["error"], figures["error_se"]
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -56,6 +82,11 @@ def summarise(tallies: Sequence[Tally], solution: Collection[str]) -> Scores:
         between = _stacked([each.between for each in tallies], [name]) if name in tallies[0].between else None
         covered, points = (between.covered, between.points) if between else 2 * [0 * sums.points]
         figures |= _ratio("coverage_between_nodes", covered, points)
+        figures |= _ratio("coverage_weak", sums.weak[..., 1], sums.weak[..., 0]) | _ratio(
+            "coverage_strong", sums.strong[..., 1], sums.strong[..., 0]
+        )
+        if np.isfinite(sums.correct).all():
+            figures |= _ratio("accuracy", sums.correct, sums.points) | _ratio("log_loss", sums.log_loss, sums.points)
         scores["variables"][name] = figures | {"rank_histogram": sums.ranks.sum((0, 1)).astype(int).tolist()}
         if sums.points.any():
             varying["solution" if name in solution else "parameter"].append(name)
@@ -78,6 +109,7 @@ def _errors(sums: Sums) -> dict[str, Any]:
     return _ratio("unexplained_variance", sums.error, sums.variance) | relative
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def _ratio(name: str, above: np.ndarray, below: np.ndarray) -> dict[str, Any]:
     """The mean over variables of a ratio of sums over ``(cases, variables)``, and its error by the delta method."""
     value = above.sum(0) / below.sum(0)

@@ -1,11 +1,15 @@
 """Compare one posterior with the truth."""
 
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from fnc_lightning.core.transform import Transform
 from fnc_lightning.evaluation.cases import Cases
+from fnc_lightning.inference.marginals import CategoryMarginals
 from fnc_lightning.inference.posterior import Posterior
 
 __all__ = ["Sums", "Tally", "tally"]
@@ -14,7 +18,21 @@ _RANK_BINS = 10
 
 
 class Sums(NamedTuple):
-    """Sums over a variable's points, in the data's own units. Only points whose value varies count as ``points``."""
+    """Sums over a variable's points, weighted by their areas and in the data's own units.
+
+    Attributes:
+        error: Squared, of the posterior mean;
+        variance: of the runs' mean;
+        norm: and of zero.
+        points: Those whose value varies. Only they count in the sums below.
+        covered: By the 90% interval.
+        crps: The continuous ranked probability score.
+        ranks: A count for each bin, not weighted.
+        weak: Points and covered ones, where the posterior mean is below the runs' mean;
+        strong: and where it is more than the variable's spread above that.
+        correct: Where a category's likeliest class is the true one.
+        log_loss: Minus the log probability of the true class.
+    """
 
     error: np.ndarray
     variance: np.ndarray
@@ -23,6 +41,10 @@ class Sums(NamedTuple):
     covered: np.ndarray
     crps: np.ndarray
     ranks: np.ndarray
+    weak: np.ndarray
+    strong: np.ndarray
+    correct: np.ndarray
+    log_loss: np.ndarray
 
 
 class Tally(NamedTuple):
@@ -35,38 +57,67 @@ class Tally(NamedTuple):
 
 
 @torch.no_grad()
-def tally(posterior: Posterior, cases: Cases, case: int, most_points: int = 4096) -> Tally:
-    """A field with more than ``most_points`` is scored on a random subset, which is another in each case."""
+def tally(
+    posterior: Posterior, cases: Cases, case: int, most_points: int = 4096, only: Mapping[str, np.ndarray] | None = None
+) -> Tally:
+    """A field with more than ``most_points`` is scored on a random subset. ``only`` names fields, and their points."""
     at_nodes: dict[str, Sums] = {}
     between: dict[str, Sums] = {}
-    for name in posterior.surrogate.spaces:
+    generator = np.random.default_rng(case)
+    for name in only or posterior.surrogate.spaces:
         positions, values = cases.truth(case, name)
-        some = np.sort(np.random.default_rng(case).permutation(len(positions))[:most_points])
-        at_nodes |= _compare(posterior, name, positions[some], values[some])
+        some = np.sort(generator.permutation(only[name] if only else np.arange(len(positions)))[:most_points])
+        at_nodes |= _compare(
+            posterior, name, positions[some], values[some], cases.weights(name, positions)[some], generator
+        )
         if elsewhere := cases.between_nodes(case, name):
-            between |= _compare(posterior, name, *elsewhere)
+            between |= _compare(posterior, name, *elsewhere, np.ones(len(elsewhere[0])), generator)
     return Tally(at_nodes, between, posterior.diagnostics.converged, bool(posterior.warnings))
 
 
-def _compare(posterior: Posterior, field: str, positions: np.ndarray, values: np.ndarray) -> dict[str, Sums]:
-    scaling = posterior.surrogate.scalings[field]
-    points = scaling.points(positions)
-    raw = torch.as_tensor(values, device=points.device)
-    truth, marginals = scaling.deviations(raw, points), posterior.marginals_at(field, points)
-    known, truth = truth.isfinite(), truth.nan_to_num()
-    varies = known & (scaling.interpolator.stencil(points).nearby(scaling.variance) > 1e-12)
-    rank = marginals.cdf(truth.flatten()).view_as(truth)
-    terms = {
-        "error": ((marginals.mean.view_as(truth) - truth) * known * scaling.scale).square(),
-        "variance": (truth * scaling.scale).square(),
-        "norm": raw.double().nan_to_num().square(),
-        "points": varies,
-        "covered": varies & (rank >= 0.05) & (rank <= 0.95),
-        "crps": marginals.crps(truth.flatten()).view_as(truth) * varies * scaling.scale,
-        "ranks": torch.nn.functional.one_hot((rank * _RANK_BINS).long().clamp(0, _RANK_BINS - 1), _RANK_BINS)
-        * varies[..., None],
-    }
-    return {
-        name: Sums(**{key: each[:, channels].double().sum((0, 1)).cpu().numpy() for key, each in terms.items()})
-        for name, channels in scaling.space.slices.items()
-    }
+def _compare(
+    posterior: Posterior,
+    field: str,
+    positions: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    generator: np.random.Generator,
+) -> dict[str, Sums]:
+    scaling, parts = posterior.surrogate.scalings[field], defaultdict(list)
+    space, stencil = scaling.space, scaling.interpolator.stencil(scaling.points(positions))
+    mean = stencil(posterior.surrogate.mean_run(field)).cpu().numpy()
+    varying = (
+        np.maximum.reduceat(stencil.nearby(scaling.variance).cpu().numpy(), np.cumsum(space.widths) - space.widths, 1)
+        > 1e-12
+    )
+    high = space.apply(Transform.inverse, (stencil(scaling.mean) + scaling.scale).cpu().numpy())
+    for some, by_name in posterior.marginals(field, positions):
+        for name, marginals in by_name.items():
+            own, area = space.slices[name], weights[some, None]
+            known, usual = np.isfinite(values[some, own]), mean[some, space.model_slices[name]]
+            truth, varies = np.nan_to_num(values[some, own].astype(np.float64)), known & varying[some, own]
+            embedded, counted = marginals.transform.embed(truth), np.repeat(known * area, marginals.transform.width, 1)
+            squares = [(counted * (embedded - each) ** 2).sum() for each in (marginals.expected, usual, 0)]
+            rank, area = marginals.rank(truth, generator.random(truth.shape)), area * varies
+            covered = area * (np.abs(rank - 0.5) <= 0.45)
+            ordered = marginals.transform.width == 1 and not isinstance(marginals, CategoryMarginals)
+            levels = (marginals.expected < usual, marginals.expected > high[some, own]) if ordered else (False, False)
+            right = loss = np.nan
+            if isinstance(marginals, CategoryMarginals):
+                right = (area * (marginals.probability.argmax(-1) == truth)).sum()
+                loss = -(area * np.log(np.maximum(marginals.chance(truth), marginals.probability.min(-1)))).sum()
+            ranks = np.histogram(rank[varies], _RANK_BINS, (0, 1))[0]
+            by_level = [np.array([(area * each).sum(), (covered * each).sum()]) for each in levels]
+            parts[name].append(
+                (
+                    *squares,
+                    area.sum(),
+                    covered.sum(),
+                    (area * marginals.crps(truth)).sum(),
+                    ranks,
+                    *by_level,
+                    right,
+                    loss,
+                )
+            )
+    return {name: Sums(*(np.sum(each, 0) for each in zip(*own))) for name, own in parts.items()}

@@ -4,16 +4,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.design.goals import DETECTION
 from fnc_lightning.design.planner import Planner
 from fnc_lightning.design.rounds import Rounds
 from fnc_lightning.errors import InputError
 from fnc_lightning.evaluation.cases import Cases
 from fnc_lightning.inference.posterior import Posterior
-from fnc_lightning.sensors.observation import Observation
-from fnc_lightning.sensors.readings import Readings, Sites
+from fnc_lightning.sensors.footprint import bias_groups
+from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["DESIGNS", "Experiment"]
 
@@ -30,6 +31,7 @@ class Experiment:
         design: One of `DESIGNS`. With ``none``, only the existing sensors are read.
         sensors: How many to place.
         round_size: How many an adaptive design places between readings.
+        refine: Whether a model that has networks for layouts uses them.
     """
 
     planner: Planner
@@ -37,10 +39,13 @@ class Experiment:
     design: str = "batch"
     sensors: int = 0
     round_size: int = 1
+    refine: bool = True
 
     def __post_init__(self) -> None:
         if self.design not in DESIGNS:
             raise InputError(f"The design is {self.design!r}, but must be one of {', '.join(DESIGNS)}.")
+        if self.design == "adaptive" and self.planner.goal == DETECTION:
+            raise InputError("Sensors for detection must stand before the event, so they cannot be placed adaptively.")
         if self.round_size < 1:
             raise InputError(f"The round size is {self.round_size}, but must be 1 or more.")
 
@@ -81,7 +86,16 @@ class Experiment:
     def posterior(self, case: int, readings: Readings | None = None) -> Posterior:
         planner = self._planner(case)
         readings = self.readings(case) if readings is None else readings
-        return Posterior(planner.surrogate, {SOLUTION: readings}, planner.sampler, planner.seed)
+        # A network for each case's own layout would take seconds a case.
+        refine = self.refine and self.design in ("batch", "none") and readings.sites.key == self._fixed.key
+        return Posterior(
+            planner.surrogate, {SOLUTION: readings}, planner.sampler, planner.seed, planner.discount, refine
+        )
+
+    @cached_property
+    def _fixed(self) -> Sites:
+        existing = self.planner.constraints.existing or Sites.empty(self.planner.surrogate.spaces[SOLUTION])
+        return existing.join(self.layout) if self.design == "batch" else existing
 
     @cached_property
     def _opening(self) -> Rounds:
@@ -100,17 +114,18 @@ class Experiment:
     def _where_known(self, planner: Planner, case: int | None) -> Planner:
         """Keep sensors to the points where stored runs have a true value to give."""
         positions = self.cases.readable(case)
-        if positions is None or planner.constraints.candidates is not None or planner.contrastive:
+        on_stations = planner.surrogate.spaces[SOLUTION].stations is not None
+        if positions is None or planner.constraints.candidates is not None or planner.contrastive or on_stations:
             return planner
-        candidates = Sites.alike(positions, planner.noise)
+        candidates = Sites.of(positions, planner.sensor)
         return replace(planner, constraints=replace(planner.constraints, candidates=candidates))
 
     def _read(self, case: int, earlier: int, sites: Sites) -> Readings:
         """The sensors that follow so many ``earlier`` ones."""
-        shape = (earlier + len(sites), sites.noise.shape[1])
-        normal = np.random.default_rng([self.planner.seed, 3, case]).standard_normal(shape)[earlier:]
-        noise, values, draws = map(
-            torch.from_numpy, (sites.noise.copy(), self.cases.read(case, sites.positions), normal)
-        )
-        labels = tuple(f"reading {number + 1}" for number in range(len(sites)))
-        return Readings(sites.positions, Observation(noise).simulate(values, draws).numpy(), sites.noise, labels)
+        space, generator = self.planner.surrogate.spaces[SOLUTION], np.random.default_rng([self.planner.seed, 3, case])
+        normal = generator.standard_normal((earlier + len(sites), space.channels))[earlier:]
+        groups = bias_groups(sites, space)
+        shared = np.random.default_rng([self.planner.seed, 6, case, earlier]).standard_normal(
+            groups.max(initial=0) + 1
+        )[groups]
+        return Readings.of(sites, sites.observation.simulate(self.cases.sense(case, sites), normal, shared))

@@ -10,10 +10,13 @@ import xarray as xr
 from fnc_lightning.core.ensemble import SOLUTION, Ensemble
 from fnc_lightning.core.space import Space, Variable
 from fnc_lightning.errors import InputError
+from fnc_lightning.inference.conditional import LocalLayout
 from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.progress import progress
 from fnc_lightning.sensors.noise import as_numbers
+from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.surrogate import Surrogate
 
 __all__ = ["log_density", "parameter_readings"]
@@ -44,7 +47,7 @@ def parameter_readings(surrogate: Surrogate, parameter: Mapping[Any, Any], sourc
 
 @torch.no_grad()
 def log_density(surrogate: Surrogate, runs: Ensemble) -> np.ndarray:
-    """Minus the energy of each run's code, plus the log density of what the code leaves; up to one constant."""
+    """Of each run's transformed values, up to one constant: that of its code, and of what the code leaves."""
     latents = surrogate.encode(runs)
     densities = -surrogate.prior(latents).double()
     for run in progress(range(len(runs) if surrogate.factors else 0), "Weighing runs"):
@@ -58,15 +61,27 @@ def log_density(surrogate: Surrogate, runs: Ensemble) -> np.ndarray:
             )
             for name, each in runs.fields.items()
         }
-        densities[run] += Likelihood(surrogate, readings).log_prob(latents[[run]])[0]
+        if surrogate.is_local:
+            layout = LocalLayout.of(surrogate, {name: each.sites for name, each in readings.items()})
+            features = layout.features({name: each.values for name, each in readings.items()})
+            densities[run] += layout.sum.weigh(features[None])[0].logsumexp(0)[0]
+        else:
+            densities[run] += Likelihood(surrogate, readings, linearised=True).log_prob(latents[[run]])[0]
     return densities.cpu().numpy()
 
 
 def _as_readings(surrogate: Surrogate, field: str, positions: np.ndarray, values: np.ndarray, source: str) -> Readings:
     chosen = np.random.default_rng(0).permutation(len(positions))[:_MOST_POINTS]
-    tolerance = _FUNCTION_TOLERANCE if positions.shape[1] else _VECTOR_TOLERANCE
-    noise = np.tile(tolerance * surrogate.scalings[field].scale.cpu().numpy(), (len(chosen), 1))
-    return Readings(positions[chosen], np.array(values[chosen], np.float64), noise, (source,) * len(chosen))
+    scaling, values = surrogate.scalings[field], np.array(values[chosen], np.float64)
+    # Under the local mixture one noise serves all runs, so that they share their work.
+    typical = scaling.space.from_model(scaling.mean.amin(0).cpu().numpy())
+    unit = scaling.unit(
+        np.broadcast_to(typical, values.shape) if surrogate.is_local else np.nan_to_num(values, nan=1.0)
+    )
+    sensors = Observation.plain(
+        (_FUNCTION_TOLERANCE if positions.shape[1] else _VECTOR_TOLERANCE) * unit, positions.shape[1]
+    )
+    return Readings.of(Sites(positions[chosen], sensors, np.ones(len(chosen)), {}), values, (source,) * len(chosen))
 
 
 def _on_nodes(given: Any, variable: Variable, space: Space, source: str) -> np.ndarray:
@@ -82,6 +97,10 @@ def _on_nodes(given: Any, variable: Variable, space: Space, source: str) -> np.n
                 and not np.allclose(theirs, ours, 1e-5, 1e-6 * np.ptp(ours))
             ):
                 raise InputError(f"{source}: {variable.name} has other values of {dim} than the training runs.")
+    if variable.transform.classes:
+        labels, given = np.asarray(given), variable.transform.indices(np.asarray(given))
+        if (given < 0).any():
+            raise InputError(f"{source}: {variable.name} has no class {labels[given < 0].tolist()[0]!r}.")
     values = as_numbers(np.asarray(given), f"{source}: {variable.name}").squeeze()
     if values.shape != shape:
         raise InputError(

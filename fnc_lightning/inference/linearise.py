@@ -16,11 +16,11 @@ _SETTLED = 1.0  # About how many nats a step may still change the components by.
 
 
 @functools.cache
-def cubature(size: int, device: torch.device) -> Tensor:
+def cubature(size: int, device: torch.device, least: int = 0) -> Tensor:
     """Points ``(count, size)`` with exactly zero mean and unit covariance, in opposite pairs."""
     if not size:
         return torch.zeros(1, 0, device=device)
-    half = size + 4
+    half = max(size + 4, least // 2)
     directions = np.linalg.qr(np.random.default_rng(0).standard_normal((half, size))).Q * half**0.5
     return torch.as_tensor(np.concatenate([directions, -directions]), dtype=torch.float32, device=device)
 

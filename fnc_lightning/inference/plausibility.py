@@ -1,94 +1,100 @@
-"""Find readings that the model cannot explain, and keep them from dominating the posterior."""
+"""Find readings that the runs cannot explain."""
 
+import numpy as np
 import torch
-from scipy.special import chdtri
 from torch import Tensor
 
-from fnc_lightning.inference.likelihood import Likelihood
-from fnc_lightning.inference.linearise import approximate_posterior, spread_points
-from fnc_lightning.networks.mixture import GaussianMixture
+from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.core.space import Space
+from fnc_lightning.core.transform import Transform
+from fnc_lightning.sensors.footprint import Footprints
+from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.sensors.sites import Sites
+from fnc_lightning.surrogates.features import Features
+from fnc_lightning.surrogates.surrogate import Surrogate
 
-__all__ = ["discount_implausible"]
+__all__ = ["contradictions", "screened"]
 
-_LIMIT = 7.0  # Standard deviations. Generous, because a surrogate's errors have heavier tails than a Gaussian's.
-_ROUNDS = 4
+_LIMIT = 7.0  # Standard deviations. Generous, because real values have heavier tails than a Gaussian's.
 _NAMED = 5
+_MOST_COMPARED = 400  # Values that are checked against each other; the time grows with their cube.
+_RUNS_PER_VALUE = 10
 
 
 @torch.no_grad()
-def discount_implausible(likelihood: Likelihood) -> list[str]:
-    """Widen the noise of readings that are far from every run, or from what the other readings imply.
-
-    Returns:
-        A warning for each such finding.
-    """
-    if not len(likelihood):
-        return []
-    messages = []
-    errors, scores = _alone(likelihood, likelihood.surrogate.prior.base)
-    far = scores.abs() > _LIMIT
-    if far.any():
-        messages += _describe(likelihood, scores, far, "anything that the runs show")
-        # Where most are far out, the rest are likely to be in the same wrong unit.
-        suspect = far | (far.float().mean() > 0.5)
-        likelihood.set_noise(torch.where(suspect, 3 * errors.abs().clamp(min=1), likelihood.noise))
-    for _ in range(_ROUNDS):
-        errors, scores, distance = _given_the_others(likelihood)
-        worst = scores.abs() == scores.abs().max()
-        if scores.abs().max() <= _LIMIT:
-            break
-        messages += _describe(likelihood, scores, worst, "what the other readings imply")
-        likelihood.set_noise(torch.where(worst, likelihood.noise + 3 * errors.abs(), likelihood.noise))
-    else:
-        errors, scores, distance = _given_the_others(likelihood)
-    if distance > 2 * chdtri(len(likelihood), 1e-9):
-        worst_label = likelihood.labels[int(scores.abs().argmax())]
-        messages.append(
-            f"Together the readings fit no run, least of all {worst_label}. Check their unit, positions and noise. "
-            "All were given less weight."
-        )
-        likelihood.set_noise(likelihood.noise + errors.square().mean().sqrt() * len(likelihood) ** 0.5)
-    return messages
-
-
-def _alone(likelihood: Likelihood, prior: GaussianMixture) -> tuple[Tensor, Tensor]:
-    """Each value's error and standard score, under the component of the prior that suits it best."""
-    points = spread_points(prior)
-    errors = likelihood.errors(points.flatten(0, 1)).view(*points.shape[:2], -1)
-    spread = (errors.var(1, correction=0) + likelihood.basis.square().sum(1) + likelihood.noise.square()).sqrt()
-    scores = errors.mean(1) / spread
-    best = scores.abs().argmin(0, keepdim=True)
-    return errors.mean(1).gather(0, best)[0], scores.gather(0, best)[0]
-
-
-def _given_the_others(likelihood: Likelihood) -> tuple[Tensor, Tensor, float]:
-    """Leave-one-out errors and standard scores, and the squared Mahalanobis distance of all values together."""
-    guess, origins = approximate_posterior(likelihood)
-    best = guess.log_weights.argmax()[None]
-    local, prior = guess.select(best), likelihood.surrogate.prior.base.select(origins[best])
-    points = spread_points(local)[0]
-    errors = likelihood.errors(points).double()
-    standard = ((points - local.means) @ local.inverse_roots[0].T).double()
-    slope = standard.T @ errors / len(points)
-    nonlinearity = (errors - errors.mean(0) - standard @ slope) / len(points) ** 0.5
-    slope = local.inverse_roots[0].T.double() @ slope
-    centre = (errors.mean(0) + (prior.means - local.means)[0].double() @ slope) / likelihood.noise
-    factors = torch.cat([prior.roots[0].T.double() @ slope, nonlinearity, likelihood.basis.T]) / likelihood.noise
-
-    directions, strengths, _ = torch.linalg.svd(factors.T, full_matrices=False)
-    explained = strengths.square() / (1 + strengths.square())
-    weighted = centre - directions @ (explained * (centre @ directions))
-    precision = (1 - directions.square() @ explained).clamp(min=1e-14)
-    return (weighted / precision * likelihood.noise).float(), weighted / precision.sqrt(), float(centre @ weighted)
-
-
-def _describe(likelihood: Likelihood, scores: Tensor, flagged: Tensor, reference: str) -> list[str]:
-    indices = sorted(flagged.nonzero()[:, 0].tolist(), key=lambda index: -abs(scores[index]))
+def screened(surrogate: Surrogate, field: str, readings: Readings, discount: bool = True) -> tuple[Readings, list[str]]:
+    """Warn of readings far from all that the runs show at their place; leave out those that no run shows anywhere."""
+    if not len(readings):
+        return readings, []
+    space, sensors, values = surrogate.spaces[field], readings.sites.observation, readings.values
+    near, reach, anywhere = surrogate.memo(
+        ("ranges", field, readings.sites.key), lambda: _ranges(surrogate, field, readings.sites)
+    )
+    margin = _LIMIT * np.hypot(sensors.deviation(reach), sensors.bias)
+    ordered = space.widths == 1
+    low = ordered & (values < reach[0] - margin[0]) & (values < sensors.saturation)
+    far = low | (ordered & (values > reach[1] + margin[1]) & (values > sensors.limit))
+    dropped = far & ((values < anywhere[0]) | (values > anywhere[1])) & discount
     messages = [
-        f"{likelihood.labels[index]} is implausible: {abs(scores[index]):.3g} standard deviations from {reference}. "
-        "Check its unit and position. It was given almost no weight."
-        for index in indices[:_NAMED]
+        f"{_label(readings, space, *cell)} is implausible: the runs have {near[0][cell]:.3g} to {near[1][cell]:.3g} "
+        f"there. Check its unit and position. It was {'left out' if dropped[cell] else 'used all the same'}."
+        for cell in map(tuple, np.argwhere(far)[:_NAMED])
     ]
-    if len(indices) > _NAMED:
-        messages.append(f"{len(indices) - _NAMED} more readings are implausible too. Are they all in another unit?")
-    return messages
+    if far.sum() > _NAMED:
+        messages.append(f"{far.sum() - _NAMED} more readings are implausible too. Are they all in another unit?")
+    return readings.without(dropped) if dropped.any() else readings, messages
+
+
+@torch.no_grad()
+def contradictions(surrogate: Surrogate, readings: Readings) -> list[str]:
+    """Name the reading that departs most from its regression on the others, if it does so more than in any run."""
+    if not 2 <= np.isfinite(readings.values).sum() <= _MOST_COMPARED:
+        return []
+    features, mean, weights, limit = surrogate.memo(
+        ("regressions", readings.sites.key), lambda: _regressions(surrogate, readings.sites)
+    )
+    scores = ((features(readings.values)[features.read] - mean) @ weights).abs()
+    if scores.max() <= limit:
+        return []
+    space = surrogate.spaces[SOLUTION]
+    sensor, entry = divmod(int(np.flatnonzero(features.read)[int(scores.argmax())]), space.model_channels)
+    label = _label(readings, space, sensor, int(np.repeat(np.arange(space.channels), space.widths)[entry]))
+    return [
+        f"{label} is {scores.max():.3g} standard deviations from what the other readings imply. It was used all the "
+        "same: check it, its position and the noise."
+    ]
+
+
+def _ranges(surrogate: Surrogate, field: str, sites: Sites) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pairs of low and high values: in the runs near each sensor, that may be expected there, and anywhere."""
+    scaling, space = surrogate.scalings[field], surrogate.spaces[field]
+    deviation = scaling.variance.sqrt() * scaling.variance.new_tensor([-1, 1])[:, None, None]
+    # Without runs, what a few thousand Gaussian ones would show.
+    extremes = 4 * deviation if surrogate.bank is None else surrogate.bank.extremes(field)
+    footprints = Footprints.of(sites, space)
+    points = scaling.points(footprints.positions)
+    stencil = scaling.interpolator.stencil(points)
+    near, deviation = (stencil.nearby(each.transpose(0, 1)).transpose(0, 1) for each in (extremes, deviation))
+    beyond = near + (near - near.flip(0)) / 2
+    reach = torch.where(beyond.abs() > _LIMIT * deviation.abs(), beyond, _LIMIT * deviation)
+    near_sensors, within_reach = (footprints.read(scaling.in_units(each.flatten(1), points)) for each in (near, reach))
+    everywhere = (extremes * scaling.scale + scaling.mean).cpu().numpy()
+    anywhere = space.apply(Transform.inverse, np.stack([everywhere[0].min(0), everywhere[1].max(0)]))
+    return near_sensors, within_reach, anywhere
+
+
+def _regressions(surrogate: Surrogate, sites: Sites) -> tuple[Features, Tensor, Tensor, float]:
+    """Leave-one-out standard scores are ``(features - mean) @ weights``, by the inverse covariance's columns."""
+    features = Features(surrogate, SOLUTION, sites)
+    needed = _RUNS_PER_VALUE * int(features.read.sum()) + 300
+    values = features.sensed(0 if surrogate.is_local or len(surrogate.bank or ()) >= max(needed, 500) else needed)
+    runs = features(features.simulate(values, np.random.default_rng(0)))[:, features.read].double()
+    # Counting the noise again keeps the inverse finite, and allows for errors between nodes.
+    between = features.moments(values[:64]).variance.mean(0)[features.read]
+    precision = torch.linalg.inv(runs.T.cov() + torch.diag(between))
+    weights = precision / precision.diagonal().sqrt()
+    return features, runs.mean(0), weights, max(_LIMIT, 1.25 * float(((runs - runs.mean(0)) @ weights).abs().max()))
+
+
+def _label(readings: Readings, space: Space, sensor: int, channel: int) -> str:
+    return f"{readings.labels[sensor]} ({space.channel_labels[channel]} = {readings.values[sensor, channel]:g})"

@@ -1,10 +1,11 @@
 """What readings say about every variable."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+import html
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,24 +13,28 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.core.ensemble import SOLUTION, VECTOR
 from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError
-from fnc_lightning.inference.diagnostics import Diagnostics, Draws
-from fnc_lightning.inference.likelihood import Likelihood
-from fnc_lightning.inference.marginals import Marginals
-from fnc_lightning.inference.plausibility import discount_implausible
+from fnc_lightning.inference.conditional import Gaussians, Sampler, condition
+from fnc_lightning.inference.datasets import merged, samples_dataset, scalar_table, summary_dataset
+from fnc_lightning.inference.diagnostics import Diagnostics
+from fnc_lightning.inference.marginals import CategoryMarginals, Marginals, even_normals, marginals_of
+from fnc_lightning.inference.plausibility import contradictions, screened
+from fnc_lightning.inference.refinement import Refinement, matched
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.io.sensor_files import read_positions
-from fnc_lightning.sensors.readings import Readings, Sites
-from fnc_lightning.surrogates.surrogate import Probe, Surrogate
+from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.sensors.sites import as_positions
+from fnc_lightning.surrogates.surrogate import Surrogate
 
-__all__ = ["Posterior", "Sampler"]
+__all__ = ["Posterior"]
 
-Sampler = Callable[[Likelihood, torch.Generator], Draws]
-
-_POINTS_AT_ONCE = 2048
+_VALUES_AT_ONCE = 2048
+_LEAST_DRAWS = 256
+_LARGE_FIELD = 8192  # Points. From here on 64 decoded draws serve, whose mean errs by an eighth of the spread.
 _MOST_SAMPLES = 100_000
+_BEYOND_RUNS = math.log(2)
 
 
 class Posterior:
@@ -41,16 +46,27 @@ class Posterior:
     """
 
     def __init__(
-        self, surrogate: Surrogate, readings: Mapping[str, Readings], sampler: Sampler | None = None, seed: int = 0
+        self,
+        surrogate: Surrogate,
+        readings: Mapping[str, Readings],
+        sampler: Sampler | None = None,
+        seed: int = 0,
+        discount: bool = True,
+        refine: bool = True,
     ) -> None:
         self.surrogate, self._seed = surrogate, seed
         self.readings = readings.get(SOLUTION, Readings.empty(surrogate.spaces[SOLUTION]))
-        with torch.no_grad():
-            self._likelihood = Likelihood(surrogate, readings)
-        self.warnings = discount_implausible(self._likelihood)
-        draws = (sampler or TemperedSampler())(self._likelihood, self._generator())
-        self.latents = draws.latents if surrogate.latent_size else draws.latents[:1]
-        self.diagnostics: Diagnostics = draws.diagnostics
+        checked = {field: screened(surrogate, field, each, discount) for field, each in readings.items()}
+        used = {field: each for field, (each, _) in checked.items()}
+        self._used = used.get(SOLUTION, self.readings)
+        self.warnings = [message for _, messages in checked.values() for message in messages]
+        self.warnings = self.warnings or contradictions(surrogate, self._used)
+        self.conditional = condition(surrogate, used, sampler or TemperedSampler(), self._generator())
+        self.diagnostics: Diagnostics = self.conditional.diagnostics
+        refine = refine and surrogate.refines and bool(np.isfinite(self._used.values).any())
+        self._refinement = Refinement.of(surrogate, self._used.sites) if refine else None
+        if not self.conditional.fits and not self.warnings:
+            self.warnings.append("Together the readings fit no run. Check their unit, positions and noise.")
         if not self.diagnostics.converged:
             self.warnings.append(
                 f"The chains did not converge (effective sample size {self.diagnostics.effective_samples:.0f}), so the "
@@ -60,63 +76,135 @@ class Posterior:
     def __repr__(self) -> str:
         return f"Posterior({len(self.readings)} sensors, {self.diagnostics}, {len(self.warnings)} warnings)"
 
+    def _repr_html_(self) -> str:
+        """The hidden numbers, and any warnings."""
+        spaces = self.surrogate.spaces
+        found = self.marginals(VECTOR, spaces[VECTOR].domain.nodes) if VECTOR in spaces else None
+        table = (
+            ""
+            if found is None
+            else scalar_table(summary_dataset(spaces[VECTOR], (each for _, each in found))).to_html()
+        )
+        return "".join(f"<p>{html.escape(each)}</p>" for each in (repr(self), *self.warnings)) + table
+
     def to_xarray(self, at: ArrayLike | Path | None = None, samples: int = 0) -> xr.Dataset:
-        """``VAR_mean``, ``VAR_std``, ``VAR_q05`` and ``VAR_q95`` of every variable.
+        """``VAR_mean``, ``VAR_std``, ``VAR_q05`` and ``VAR_q95``; for a category, ``VAR_probability`` and ``VAR_mode``.
 
         Args:
             at: Positions ``(points, dims)``, or a file of them, to use in place of the training coordinates.
             samples: How many joint draws to add, as ``VAR_samples``.
         """
-        parts = []
-        for field, space in self._spaces(at).items():
-            columns = defaultdict(list)
-            for probe in self._probes(field, space):
-                marginals = self._marginals(probe)
-                columns["_mean"].append(marginals.mean)
-                columns["_std"].append(marginals.std)
-                columns["_q05"].append(marginals.quantile(0.05))
-                columns["_q95"].append(marginals.quantile(0.95))
-            for suffix, pieces in columns.items():
-                values = self._in_units(field, space, torch.cat(pieces), shift=suffix != "_std")
-                parts.append(space.to_xarray(values, suffix))
+        parts = [
+            summary_dataset(space, (each for _, each in self.marginals(field, space.domain.nodes)))
+            for field, space in self._spaces(at).items()
+        ]
         if samples:
             drawn = self.sample(samples, at)
             parts.append(drawn.rename({name: f"{name}_samples" for name in drawn.data_vars}))
-        return _merge(parts).assign_attrs(
+        return merged(parts).assign_attrs(
             converged=int(self.diagnostics.converged),
             effective_samples=round(self.diagnostics.effective_samples),
             warnings="\n".join(self.warnings),
         )
 
-    @torch.no_grad()
     def sample(self, count: int, at: ArrayLike | Path | None = None) -> xr.Dataset:
         """Joint draws of every variable along ``sample``, on the training coordinates or at positions ``at``."""
+        spaces = self._spaces(at)
+        return merged([samples_dataset(spaces[field], values) for field, values in self.draws(count, spaces).items()])
+
+    def to_arviz(self, samples: int = 1000, at: ArrayLike | Path | None = None) -> Any:
+        """Joint draws as one chain of a ``posterior`` group, beside the readings, in an `xarray.DataTree` for ArviZ."""
+        drawn = self.sample(samples, at).rename(sample="draw").assign_coords(draw=range(samples)).expand_dims(chain=[0])
+        read = self.surrogate.spaces[SOLUTION].at(self.readings.positions).to_xarray(self.readings.values)
+        return xr.DataTree.from_dict({"posterior": drawn, "observed_data": read.rename(point="sensor")})
+
+    @torch.no_grad()
+    def draws(self, count: int, spaces: Mapping[str, Space]) -> dict[str, np.ndarray]:
+        """Joint draws at each space's nodes, ``(count, nodes, channels)`` in the data's units."""
         if not 1 <= count <= _MOST_SAMPLES:
             raise InputError(f"The number of samples is {count}, but must be from 1 to {_MOST_SAMPLES:,}.")
-        generator, device = self._generator(1), self.surrogate.device
-        chosen = torch.randperm(max(count, len(self.latents)), generator=generator, device=device)[:count]
-        chosen %= len(self.latents)
-        factors = torch.randn(count, self.surrogate.factors, generator=generator, device=device)
-        factors = self._factor_means[chosen] + self._likelihood.remaining(factors)
-        parts = []
-        for field, space in self._spaces(at).items():
-            pieces = [probe.draw(self.latents[chosen], factors, generator) for probe in self._probes(field, space)]
-            parts.append(space.to_xarray(self._in_units(field, space, torch.cat(pieces, 1)), leading=("sample",)))
-        return _merge(parts)
-
-    def marginals_at(self, field: str, points: Tensor) -> Marginals:
-        """One field's scaled values at ``(points, dims)`` in the unit box. Scores are computed from these."""
-        return self._marginals(self.surrogate.probe(field, points))
-
-    @cached_property
-    @torch.no_grad()
-    def _factor_means(self) -> Tensor:
-        return self._likelihood.factor_mean(self.latents)
+        generator, values = self._generator(1), {}
+        joint = self.conditional.draws(count, generator)
+        for field, space in spaces.items():
+            scaling, pieces = self.surrogate.scalings[field], []
+            for _, points in self._chunks(field, space.domain.nodes):
+                scaled = joint(field, points)
+                if field == VECTOR and self._refinement:
+                    scaled = self._refinement.draws(scaled, self._used, generator)
+                if any(each.transform.warps for each in space.variables):
+                    scaled = scaled.clamp(*self._tails(field, points, self._gaussians(field, points), each_draw=False))
+                pieces.append(scaling.unscaled(scaled, points))
+            transformed = np.concatenate(pieces, 1)
+            values[field] = space.from_model(transformed)
+            if field == VECTOR:
+                self._draw_classes(values[field][:, 0], transformed[:, 0])
+        return values
 
     @torch.no_grad()
-    def _marginals(self, probe: Probe) -> Marginals:
-        centres = probe(self.latents) + self._factor_means @ probe.basis.T
-        return Marginals(centres, (self._likelihood.remaining(probe.basis).square().sum(1) + probe.nugget).sqrt())
+    def marginals(
+        self, field: str, positions: np.ndarray
+    ) -> Iterator[tuple[slice, dict[str, Marginals | CategoryMarginals]]]:
+        """Of each of a field's variables, for some of the positions at a time."""
+        scaling, space = self.surrogate.scalings[field], self.surrogate.spaces[field]
+        for some, points in self._chunks(field, positions):
+            mixture = self._gaussians(field, points, thin=len(positions) > _LARGE_FIELD)
+            repeats = math.ceil(_LEAST_DRAWS / len(mixture.centres))
+            normal = points.new_tensor(even_normals(repeats * len(mixture.centres))).view(-1, repeats, 1)
+            draws = torch.addcmul(mixture.centres[:, None], mixture.widths[:, None], normal)
+            if any(each.transform.warps for each in space.variables):
+                draws = draws.clamp(*(each[:, None] for each in self._tails(field, points, mixture)))
+            centres, values = (
+                scaling.unscaled(mixture.centres, points),
+                scaling.unscaled(draws.flatten(0, 1), points).swapaxes(0, 1),
+            )
+            own = space.model_slices
+            yield (
+                some,
+                {
+                    each.name: marginals_of(each.transform, centres[..., own[each.name]], values[..., own[each.name]])
+                    for each in space.variables
+                },
+            )
+
+    def _gaussians(self, field: str, points: Tensor, thin: bool = False) -> Gaussians:
+        own = self.conditional.gaussians(field, points, thin)
+        return self._refinement.gaussians(own, self._used) if field == VECTOR and self._refinement else own
+
+    def _tails(self, field: str, points: Tensor, mixture: Gaussians, each_draw: bool = True) -> tuple[Tensor, Tensor]:
+        """Where the Gaussians of warped variables end: at the runs' extremes, unless their centres are near or beyond.
+
+        Undoing a logarithm would turn their tails into values far beyond any run's, which would swamp the mean.
+        """
+        scaling, space = self.surrogate.scalings[field], self.surrogate.spaces[field]
+        extremes = (self.surrogate.bank or self.surrogate.runs).extremes(field)
+        low, high = scaling.interpolator.stencil(points).nearby(extremes.transpose(0, 1)).transpose(0, 1).flatten(1)
+        warps = np.repeat(space.per_channel([each.transform.warps for each in space.variables]), space.widths)
+        reach = (
+            torch.where(torch.as_tensor(warps, device=points.device), _BEYOND_RUNS / scaling.scale, torch.inf)
+            .float()
+            .repeat(len(points))
+        )
+        low, high = torch.minimum(low, mixture.centres - reach), torch.maximum(high, mixture.centres + reach)
+        return (low, high) if each_draw else (low.amin(0), high.amax(0))
+
+    def _draw_classes(self, values: np.ndarray, indicators: np.ndarray) -> None:
+        """Give the vector's categories their classes as often as they are probable, each in the draw that suits it."""
+        space, generator = self.surrogate.spaces[VECTOR], np.random.default_rng(self._seed)
+        if not any(each.transform.classes for each in space.variables):
+            return
+        for name, own in next(self.marginals(VECTOR, space.domain.nodes))[1].items():
+            for entry, chances in enumerate(own.probability[0] if isinstance(own, CategoryMarginals) else ()):
+                classes, start = generator.choice(len(chances), len(values), p=chances), space.model_slices[name].start
+                suited = indicators[:, start + entry * len(chances) :][:, : len(chances)]
+                values[:, space.slices[name].start + entry] = classes[
+                    matched(suited, classes[:, None] == np.arange(len(chances)))
+                ]
+
+    def _chunks(self, field: str, positions: np.ndarray) -> Iterator[tuple[slice, Tensor]]:
+        scaling = self.surrogate.scalings[field]
+        size = max(1, _VALUES_AT_ONCE // len(scaling.scale))
+        for start in range(0, len(positions), size):
+            yield slice(start, start + size), scaling.points(positions[start : start + size])
 
     def _generator(self, stream: int = 0) -> torch.Generator:
         return torch.Generator(self.surrogate.device).manual_seed(2 * self._seed + stream)
@@ -128,30 +216,10 @@ class Posterior:
             return spaces
         names = spaces[SOLUTION].domain.names
         padded = replace(spaces[SOLUTION], domain=spaces[SOLUTION].domain.padded())
-        positions = (
-            read_positions(at, padded) if isinstance(at, str | Path) else Sites.from_arrays(padded, at, 1.0).positions
-        )
+        positions = read_positions(at, padded) if isinstance(at, str | Path) else as_positions(at, padded, "site")
         return {
             field: space.at(positions[:, [names.index(name) for name in space.domain.names]])
             if set(space.domain.names) <= set(names)
             else space
             for field, space in spaces.items()
         }
-
-    def _probes(self, field: str, space: Space) -> Iterator[Probe]:
-        points = self.surrogate.scalings[field].points(space.domain.nodes)
-        for some in points.split(max(1, _POINTS_AT_ONCE // space.channels)):
-            yield self.surrogate.probe(field, some)
-
-    def _in_units(self, field: str, space: Space, scaled: Tensor, shift: bool = True) -> np.ndarray:
-        scaling = self.surrogate.scalings[field]
-        return scaling.in_units(scaled, scaling.points(space.domain.nodes), shift)
-
-
-def _merge(parts: list[xr.Dataset]) -> xr.Dataset:
-    merged = parts[0]
-    for part in parts[1:]:
-        # With `at`, a parameter left on its own grid may share a coordinate's name with the points.
-        clashes = [name for name in part.coords if name in merged.coords and part[name].dims != merged[name].dims]
-        merged = merged.merge(part.rename({name: f"{name}_grid" for name in clashes}), compat="override", join="exact")
-    return merged

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from fnc_lightning.inference.diagnostics import Diagnostics, Draws, effective_size
 from fnc_lightning.inference.likelihood import Likelihood
-from fnc_lightning.inference.linearise import approximate_posterior
+from fnc_lightning.inference.resampling import next_increment, systematic
+from fnc_lightning.inference.scouts import covering_proposal
 from fnc_lightning.networks.mixture import GaussianMixture
 
 __all__ = ["TemperedSampler"]
@@ -43,7 +44,7 @@ class TemperedSampler:
         beta = 0.0
         for stage in range(self.most_stages):
             last = stage == self.most_stages - 1
-            increment = _next_increment(chains.log_ratios, 1 - beta)
+            increment = next_increment(chains.log_ratios, 1 - beta, _KEPT_SHARE)
             reached = increment == 1 - beta
             chains.resample((1 - beta if last else increment) * chains.log_ratios)
             beta = 1.0 if reached or last else beta + increment
@@ -66,12 +67,12 @@ class _Chains:
 
     def __init__(self, likelihood: Likelihood, count: int, generator: torch.Generator) -> None:
         self.likelihood, self.generator = likelihood, generator
-        guess, origins = approximate_posterior(likelihood)
+        guess, origins = covering_proposal(likelihood, count, generator)
         self.prior = likelihood.surrogate.prior.base.select(origins)
         # A few chains go to components that the linearisation may have underrated.
         weights = 0.8 * guess.log_weights.exp() + 0.2 * (guess.log_weights / 3).softmax(0)
         self.proposal = GaussianMixture(weights.log(), guess.means, guess.roots)
-        self.labels = _systematic(weights, count, generator)
+        self.labels = systematic(weights, count, generator)
         self.families = torch.arange(count, device=weights.device)
         self.step = 0.6
         self._take_labels()
@@ -82,7 +83,7 @@ class _Chains:
         return effective_size(self.latents, self.families)
 
     def resample(self, log_weights: Tensor) -> None:
-        chosen = _systematic(log_weights.softmax(0), len(log_weights), self.generator)
+        chosen = systematic(log_weights.softmax(0), len(log_weights), self.generator)
         self.latents, self.labels, self.families = self.latents[chosen], self.labels[chosen], self.families[chosen]
 
     def move(self, beta: float) -> None:
@@ -145,19 +146,3 @@ class _Chains:
 
 def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (vectors[:, None] @ matrices.mT)[:, 0]
-
-
-def _systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    offset = torch.rand((), generator=generator, device=weights.device)
-    levels = (torch.arange(count, device=weights.device) + offset) / count
-    return torch.searchsorted(weights.cumsum(0), levels).clamp(max=len(weights) - 1)
-
-
-def _next_increment(log_ratios: Tensor, most: float) -> float:
-    r"""The next step of the inverse temperature :math:`\beta` in adaptive tempering (Jasra et al., 2011).
-
-    It is the largest :math:`\delta \le` ``most`` whose weights :math:`w^\delta` keep half the effective sample size.
-    """
-    increments = most * 0.85 ** torch.arange(80, device=log_ratios.device)
-    kept = 1 / (increments[:, None] * log_ratios).softmax(1).square().sum(1) / len(log_ratios)
-    return most * 0.85 ** int((kept < _KEPT_SHARE).sum())

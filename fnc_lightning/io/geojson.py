@@ -1,6 +1,7 @@
 """The polygons of GeoJSON documents and shapely geometries."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ import shapely
 from shapely.geometry import shape
 
 from fnc_lightning.errors import InputError
+from fnc_lightning.io.atomic import write_json
 from fnc_lightning.io.tables import match_name
 
-__all__ = ["read_polygons"]
+__all__ = ["read_polygons", "write_points"]
 
 MAX_VERTICES = 5_000_000
 _TYPES = ("FeatureCollection", "GeometryCollection", "Feature", "Polygon", "MultiPolygon")
@@ -57,3 +59,9 @@ def read_polygons(item: Any, source: str) -> list[shapely.Polygon]:
     if not polygons:
         raise InputError(f"{source}: the {kind} has no area.")
     return polygons
+
+
+def write_points(path: str | Path, points: np.ndarray, properties: list[Any]) -> None:
+    geometries = ({"type": "Point", "coordinates": each} for each in points)
+    features = [{"type": "Feature", "geometry": each, "properties": own} for each, own in zip(geometries, properties)]
+    write_json(path, {"type": "FeatureCollection", "features": features})

@@ -14,17 +14,18 @@ import shapely
 from shapely.affinity import translate
 
 from fnc_lightning.core.domain import Domain
-from fnc_lightning.core.longitudes import FULL_CIRCLE, is_longitude, map_axes
+from fnc_lightning.core.geography import FULL_CIRCLE, is_longitude, map_axes
 from fnc_lightning.core.region import Region
 from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError, TrustWarning
 from fnc_lightning.io.geojson import read_polygons
-from fnc_lightning.io.tables import match_name
+from fnc_lightning.io.tables import match_alias, match_name
 from fnc_lightning.io.text import read_json
 
 __all__ = ["read_region"]
 
 _MAX_TURNS = 4
+_LONGEST_EDGE = 240.0  # Degrees. A box of somewhat over half the globe may well be meant as it is written.
 
 
 def read_region(domain: Domain | Space, *items: Any) -> Region:
@@ -73,7 +74,7 @@ def _meets_domain(region: Region) -> bool:
 def _period(domain: Domain, axis: int) -> float | None:
     if domain.periodic[axis]:
         return domain.extent[axis]
-    return FULL_CIRCLE if is_longitude(domain.names[axis]) else None
+    return FULL_CIRCLE if is_longitude(domain, axis) else None
 
 
 def _shifts(low: float, high: float, domain: Domain, axis: int) -> list[float]:
@@ -91,6 +92,8 @@ def _polygons(document: Any, domain: Domain, source: str) -> shapely.Geometry:
     axes = map_axes(domain.names)
     copies = []
     for polygon in read_polygons(document, source):
+        if is_longitude(domain, axes[0]):
+            polygon = _across_the_seam(polygon, source)
         spans = np.reshape(polygon.bounds, (2, 2)).T
         for axis, (low, high) in zip(axes, spans):
             if max(domain.lower[axis] - low, high - domain.upper[axis]) > _MAX_TURNS * (
@@ -100,6 +103,18 @@ def _polygons(document: Any, domain: Domain, source: str) -> shapely.Geometry:
         shifts = (_shifts(low, high, domain, axis) for axis, (low, high) in zip(axes, spans))
         copies += [translate(polygon, *shift) for shift in product(*shifts)]
     return shapely.union_all(shapely.make_valid(copies))
+
+
+def _across_the_seam(polygon: shapely.Polygon, source: str) -> shapely.Polygon:
+    """An edge from 170 to -170 degrees goes the short way round."""
+    longitudes = shapely.get_coordinates(polygon.exterior)[:, 0]
+    edges = np.abs(np.diff(longitudes))
+    if np.sum((edges >= _LONGEST_EDGE) & (edges < FULL_CIRCLE - 1)) < 2:
+        return polygon
+    message = f"{source}: an edge spans {edges.max():g} degrees of longitude, so it was taken the short way round."
+    warnings.warn(message, TrustWarning, stacklevel=2)
+    middle = (longitudes.min() + longitudes.max()) / 2
+    return shapely.transform(polygon, lambda points: points + [FULL_CIRCLE, 0] * (points[:, :1] < middle))
 
 
 def _ranges(box: str | Mapping[str, Any], source: str) -> list[tuple[str, Any]]:
@@ -116,7 +131,7 @@ def _boxes(ranges: list[tuple[str, Any]], domain: Domain, space: Space | None, s
     if not ranges:
         raise InputError(f"{source} is empty. Give a range for one of {', '.join(domain.names)}.")
     for given, ends in ranges:
-        name = match_name(str(given), domain.names)
+        name = match_name(str(given), domain.names) or match_alias(str(given), domain.names)
         if name is None:
             raise InputError(f"{source} names {given!r}, but the coordinates are {', '.join(domain.names)}.")
         if name in intervals:

@@ -1,92 +1,104 @@
-"""Read and write users' files of readings, sites and positions."""
+"""Read users' files of readings, sites and positions."""
 
-import csv
-import io
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from fnc_lightning.core.domain import Domain
 from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError, TrustWarning
-from fnc_lightning.io.atomic import write_text
-from fnc_lightning.io.numerals import is_numeral
-from fnc_lightning.io.sensor_table import SensorTable, noise_columns
+from fnc_lightning.io.layout_files import NO_VARIABLES
+from fnc_lightning.io.sensor_table import SensorTable, sensor_columns, unguarded
 from fnc_lightning.io.tables import match_name
-from fnc_lightning.sensors.noise import Noise, variable_of_channel
-from fnc_lightning.sensors.readings import Readings, Sites
+from fnc_lightning.sensors.instrument import Instrument
+from fnc_lightning.sensors.noise import Noise
+from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.sensors.sites import Sites
 
-__all__ = ["read_positions", "read_readings", "read_sites", "write_sites"]
+__all__ = ["read_positions", "read_readings", "read_sites"]
 
 MAX_SENSOR_VALUES = 200_000_000
-_NO_VARIABLES = "none"
-_FORMULA = re.compile(r"'*\s*[=+\-@]")
 
 
-def read_positions(path: str | Path, domain: Domain | Space) -> np.ndarray:
-    """Positions in the domain, ``(points, dims)``. Given the space, times may be dates."""
-    table = SensorTable(path, domain)
+def read_positions(path: str | Path, space: Space) -> np.ndarray:
+    """Positions in the domain, ``(points, dims)``."""
+    table = SensorTable(path, space)
+    positions = table.positions()
     if not len(table):
         raise InputError(f"{path} has a header but no positions.")
-    positions = table.positions()
-    (domain.domain if isinstance(domain, Space) else domain).require_inside(positions, table.labels)
+    space.domain.require_inside(positions, table.labels)
     return positions
 
 
-def read_readings(path: str | Path, space: Space, noise: Noise | None) -> dict[str | None, Readings]:
+def read_readings(path: str | Path, space: Space, noise: Noise | Instrument | None) -> dict[str | None, Readings]:
     """The readings of each case in the file's order, or under ``None`` if it has no cases.
 
-    The file's ``noise`` and ``noise_VAR`` columns override ``noise``, in which an array has a value per row.
+    The file's columns override what ``noise`` says of the sensors. An array in it has a value per row.
     """
     names = list(space.slices)
-    table = SensorTable(path, space, [*names, *noise_columns(space)], ["case"], space.series)
+    table = SensorTable(path, space, [*names, *sensor_columns(space)], ["case"], space.series)
+    positions = table.positions()
     table.require_column(names)
     if not len(table):
         return {None: Readings.empty(space)}
-    positions = table.positions()
+    _require_size(path, len(table) // max(space.channels // len(names), 1), space)
     space.domain.require_inside(positions, table.labels)
-    values = np.stack([table.numbers(name) for name in names], axis=1)
-    read = ~np.isnan(values)
-    deviations, _ = table.noise(space, noise)
-    _require_noise(table, space, np.isnan(deviations) & read)
+    values, sides = (np.stack([table.numbers(name + suffix) for name in names], axis=1) for suffix in ("", " side"))
+    read, firsts = ~np.isnan(values), [own.start for own in space.slices.values()]
+    rows, _ = table.sensors(Instrument.of(noise), positions)
+    _require_noise(table, space, np.isnan(rows.noise[:, firsts]) & read)
     has_cases = "case" in table and "case" not in (*names, *space.domain.names, *space.series)
     cases = table.frame["case"].to_numpy() if has_cases else np.full(len(table), "all")
     table.refuse(cases == "", "case is empty")
 
-    channels = _channels(table, space, read)
+    channels, phases = _channels(table, space, read)
     sensors = np.arange(len(table))
     if space.series:
         # Rows at one position are one sensor, until an entry of the series comes up again.
-        place = _group([cases, *positions.T])
+        place = _group([cases, *positions.T, rows.radius, *rows.reach.T])
         repeat = pd.Series(place).groupby(_group([place, *np.where(read, channels, -1).T])).cumcount()
         sensors = _group([place, repeat.to_numpy()])
     first_rows = np.unique(sensors, return_index=True)[1]
     _require_size(path, len(first_rows), space)
-    sensor_values = np.full((len(first_rows), space.channels), np.nan)
-    sensor_noise = np.full_like(sensor_values, np.inf)
-    cells = sensors[np.nonzero(read)[0]], channels[read]
-    sensor_values[cells], sensor_noise[cells] = values[read], deviations[read]
+
+    def by_sensor(by_row: np.ndarray, unread: float) -> np.ndarray:
+        gathered = np.full((len(first_rows), space.channels), unread)
+        gathered[sensors[np.nonzero(read)[0]], channels[read]] = by_row[read]
+        return gathered
+
+    sensor_values, sensor_sides = by_sensor(values, np.nan), by_sensor(np.nan_to_num(sides), 0.0)
     for name, differs in zip(names, (read & (sensor_values[sensors[:, None], channels] != values)).T):
         table.refuse(differs, f"a later row gives this sensor another value of {name}")
+    parts = {
+        name: by_sensor(getattr(rows, name)[:, firsts], unread)
+        for name, unread in {"noise": np.inf, "relative": 0.0, "bias": 0.0}.items()
+    }
+    parts["limit"] = by_sensor(np.maximum(rows.limit[:, firsts], -_shared_bound(-values, -sides)), -np.inf)
+    parts["saturation"] = by_sensor(np.broadcast_to(_shared_bound(values, sides), values.shape), np.inf)
+    sites = Sites(
+        positions[first_rows],
+        replace(rows.select(first_rows), **parts, phase=by_sensor(phases, 0.0)),
+        np.ones(len(first_rows)),
+        {},
+    )
 
     def snapshot(members: np.ndarray) -> Readings:
-        rows = first_rows[members]
-        labels = [table.labels[row] for row in rows]
-        return Readings.from_arrays(space, positions[rows], sensor_values[members], sensor_noise[members], labels)
+        labels = tuple(table.labels[row] for row in first_rows[members])
+        return Readings.bounded(space, sites.select(members), sensor_values[members], sensor_sides[members], labels)
 
     members_of = pd.Series(first_rows).groupby(cases[first_rows]).indices
     return {str(case) if has_cases else None: snapshot(members_of[case]) for case in dict.fromkeys(cases)}
 
 
 def read_sites(
-    path: str | Path, space: Space, noise: Noise | None, outside: Literal["refuse", "drop"] = "refuse"
+    path: str | Path, space: Space, noise: Noise | Instrument | None, outside: Literal["refuse", "drop"] = "refuse"
 ) -> Sites:
-    """Read sites, with optional ``cost``, ``noise``, ``noise_VAR`` and ``variables``. Other columns are kept."""
-    table = SensorTable(path, space, ["cost", *noise_columns(space)], ["variables"])
+    """Read sites, with optional ``cost``, ``variables`` and columns that describe the sensor. Others are kept."""
+    table = SensorTable(path, space, ["cost", *sensor_columns(space)], ["variables"])
     _require_size(path, len(table), space)
     positions = table.positions()
     inside = space.domain.contains(positions)
@@ -100,8 +112,8 @@ def read_sites(
     table.refuse(np.isnan(cost) & inside, "cost is empty")
     table.refuse((cost < 0) & inside, "cost is negative")
 
-    deviations, read = table.noise(space, noise)
-    known = np.isfinite(deviations)
+    sensors, read = table.sensors(Instrument.of(noise), positions)
+    known = np.isfinite(sensors.noise[:, [own.start for own in space.slices.values()]])
     # Where noise_VAR columns are all there is, they also say what each sensor reads.
     read &= known | ~known.any(axis=1, keepdims=True)
     for row, cell in enumerate(table.frame.get("variables", ())):
@@ -109,57 +121,36 @@ def read_sites(
             read[row] = _listed_variables(cell, space, table.labels[row])
     _require_noise(table, space, read & ~known & inside[:, None])
     extra = {
-        _unguarded(name): np.array([_unguarded(cell) for cell in table.frame[name]], object)
+        unguarded(name): np.array([unguarded(cell) for cell in table.frame[name]], object)
         for name in table.other_columns
     }
-    return Sites(positions, np.where(read, deviations, np.inf)[:, variable_of_channel(space)], cost, extra).select(
-        inside
-    )
+    sensors = replace(sensors, noise=np.where(space.per_channel(read), sensors.noise, np.inf))
+    return Sites(positions, sensors, cost, extra).select(inside)
 
 
-def write_sites(path: str | Path, sites: Sites, space: Space) -> None:
-    """Write a CSV file that ``read_sites`` reads back, given the noise again if all sites share it.
+def _shared_bound(values: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """For each variable, the one value that all cells such as ``>100`` give and no number reaches; else infinity.
 
-    The file has one noise for each variable: where a series has several, the smallest.
+    It changes no posterior to know that the other readings could have been censored too, and cases then share a layout.
     """
-    if (suffix := Path(path).suffix.lower()) in (".xlsx", ".xls", ".ods"):
-        raise InputError(f"Cannot write {path}: sites are written as text. Name a .csv file, which spreadsheets open.")
-    names = np.array(list(space.slices))
-    columns = {
-        name: _coordinate_cells(space.coordinate_values(name, numbers))
-        for name, numbers in zip(space.domain.names, sites.positions.T)
-    }
-    for name, column in sites.extra.items():
-        columns.setdefault(_guarded(name), [_guarded(str(cell)) for cell in column])
-    if (sites.cost != 1).any():
-        columns["cost"] = _number_cells(sites.cost)
-    noise = np.stack([sites.noise[:, part].min(axis=1) for part in space.slices.values()], axis=1)
-    read, smallest = np.isfinite(noise), noise.min(axis=1, keepdims=True)
-    if any(len(set(column[np.isfinite(column)])) > 1 for column in noise.T):
-        if (noise == smallest)[read].all():
-            columns["noise"] = _number_cells(smallest[:, 0])
-        else:
-            columns |= {name: _number_cells(column) for name, column in zip(noise_columns(space)[1:], noise.T)}
-    if not read.all():
-        columns["variables"] = [_guarded("+".join(names[row])) or _NO_VARIABLES for row in read]
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",", lineterminator="\n")
-    writer.writerows([list(columns), *zip(*columns.values())])
-    write_text(path, text.getvalue())
+    bound = np.where(sides > 0, values, np.inf).min(0)
+    consistent = np.where(sides > 0, values == bound, ~(values >= bound)).all(0)
+    return np.where(consistent, bound, np.inf)
 
 
-def _channels(table: SensorTable, space: Space, read: np.ndarray) -> np.ndarray:
-    """The channel of each row's value of each variable, ``(rows, variables)``."""
+def _channels(table: SensorTable, space: Space, read: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The channel of each value, and how far it is towards the next step; ``(rows, variables)``."""
     indices = {}
     for dim, entries in space.series.items():
         needed = np.asarray(read[:, [dim in variable.folded for variable in space.variables]].any(axis=1))
-        indices[dim] = table.series_index(dim, entries, needed) if needed.any() else np.zeros(len(table), int)
-    channels = np.zeros(read.shape, int)
-    for column, variable in zip(channels.T, space.variables):
+        indices[dim] = table.series_index(dim, entries, needed) if needed.any() else np.zeros(len(table))
+    channels, phases = np.zeros(read.shape, int), np.zeros(read.shape)
+    for column, phase, variable in zip(channels.T, phases.T, space.variables):
         for dim in variable.folded:
-            column[:] = column * space.sizes[dim] + indices[dim]
+            column[:] = column * space.sizes[dim] + indices[dim].astype(int)
+            phase += indices[dim] % 1
         column += space.slices[variable.name].start
-    return channels
+    return channels, phases
 
 
 def _group(keys: list[np.ndarray]) -> np.ndarray:
@@ -180,28 +171,9 @@ def _require_size(path: str | Path, sensors: int, space: Space) -> None:
 
 def _listed_variables(cell: str, space: Space, label: str) -> list[bool]:
     listed = set()
-    for part in re.split(r"[+,;|/]", _unguarded(cell)):
+    for part in re.split(r"[+,;|/]", unguarded(cell)):
         for word in [part.strip()] if match_name(part.strip(), space.slices) else part.split():
             listed.add(name := match_name(word, space.slices))
-            if name is None and word.lower() != _NO_VARIABLES:
+            if name is None and word.lower() != NO_VARIABLES:
                 raise InputError(f"{label}: variables has {word!r}, but sensors can read {', '.join(space.slices)}.")
     return [name in listed for name in space.slices]
-
-
-def _number_cells(values: np.ndarray) -> list[str]:
-    return [repr(float(value)) if np.isfinite(value) else "" for value in values]
-
-
-def _coordinate_cells(values: np.ndarray) -> list[str]:
-    if values.dtype.kind == "M":
-        return np.datetime_as_string(values, unit="auto").tolist()
-    return _number_cells(values) if values.dtype.kind in "fiu" else [str(value) for value in values]
-
-
-def _guarded(text: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running the text as a formula."""
-    return f"'{text}" if _FORMULA.match(text) and (text[0] == "'" or not is_numeral(text)) else text
-
-
-def _unguarded(text: str) -> str:
-    return str(text).removeprefix("'") if _FORMULA.match(text) else str(text)

@@ -3,8 +3,7 @@
 import csv
 import io
 import re
-import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -13,16 +12,17 @@ import numpy as np
 import pandas as pd
 import pyarrow.csv
 
-from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.errors import InputError
 from fnc_lightning.io.numerals import Numerals, is_missing, is_numeral
+from fnc_lightning.io.table_notes import without_notes, without_total
 from fnc_lightning.io.text import read_text
 from fnc_lightning.io.workbooks import Row, StoredNumber, is_workbook, read_sheets
 
-__all__ = ["match_name", "read_table"]
+__all__ = ["match_alias", "match_name", "read_table"]
 
 _HEADER_SEARCH_ROWS = 100
 _LARGE_TEXT = 1024**2
-_TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
+_ALIASES = ({"lat", "latitude"}, {"lon", "long", "lng", "longitude"}, {"time", "timestamp", "datetime"})
 _UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 
 
@@ -32,6 +32,8 @@ def read_table(
     numbers: Collection[str] | None = None,
     max_rows: int | None = None,
     needed: Collection[str] = (),
+    split: Callable[[str, list[str]], dict[str, list[str]]] | None = None,
+    kept: Collection[str] = (),
 ) -> pd.DataFrame:
     """Read a table. Its index holds line numbers, and ``attrs["units"]`` the units given in its header.
 
@@ -42,6 +44,8 @@ def read_table(
             that holds only numbers is numeric.
         max_rows: Refuse a file with more lines than this.
         needed: Columns of numbers. Where a large file has them all, those that are not among ``names`` may be skipped.
+        split: Turns the name and cells of a column of ``numbers`` into several such columns, where cells hold more.
+        kept: Names that head a row of data, even where they look like that of a total.
     """
     if numbers is None and (table := _read_plain(path, names, needed)) is not None:
         return table
@@ -57,14 +61,20 @@ def read_table(
     filled = [row for row in rows if any(row[1])]
     if not filled:
         raise InputError(f"{path} is empty.")
-    start = _find_header(filled, names)
+    start = 1 if filled[0][1][0] == "TOA5" and len(filled) > 1 else _find_header(filled, names)
     columns, units = _name_columns(filled[start], names, path)
     body = _body(filled[start][1], filled[start + 1 :], path)
+    body, noted = without_notes(
+        filled[0][1], body, {i: name for i, name in columns.items() if numbers is None or name in numbers}, path
+    )
+    body, units = without_total(body, kept, path), noted | units
     lines = [line for line, _ in body]
     cells = {name: [row[index] for _, row in body] for index, name in columns.items()}
     numeric = {
         name: column for name, column in cells.items() if (_is_numeric(column) if numbers is None else name in numbers)
     }
+    if split:
+        numeric = {key: part for name, column in numeric.items() for key, part in split(name, column).items()}
     numerals = Numerals(
         {c for column in numeric.values() for c in column if not isinstance(c, StoredNumber)}, delimiter
     )
@@ -86,6 +96,12 @@ def match_name(text: str, names: Collection[str]) -> str | None:
         return text
     matches = {name for name in names if _folded(name) == _folded(text)}
     return matches.pop() if len(matches) == 1 else None
+
+
+def match_alias(text: str, names: Collection[str]) -> str | None:
+    """The one name that means what the text does, as ``lat`` and ``latitude`` do."""
+    matches = [name for name in names for group in _ALIASES if _folded(name) in group and _folded(text) in group]
+    return matches[0] if len(matches) == 1 else None
 
 
 def _require_rows(path: str | Path, rows: int, limit: int | None) -> None:
@@ -183,11 +199,17 @@ def _name_columns(header: Row, names: Sequence[str], path: str | Path) -> tuple[
         columns[index] = name
         if unit:
             units[name] = unit
+    for index, cell in columns.items():
+        heading = _UNITS.fullmatch(cell)
+        alias = match_alias(heading[1] if heading else cell, set(names) - set(columns.values()))
+        if alias and cell not in names:
+            columns[index] = alias
+            units |= {alias: heading[2].strip()} if heading else {}
     return columns, units
 
 
 def _body(header: list[str], rows: list[Row], path: str | Path) -> list[Row]:
-    """The rows at the header's width, less comments, the repeated headers of joined files, and a row of totals."""
+    """The rows at the header's width, less comments and the repeated headers of joined files."""
     width = max(index for index, cell in enumerate(header) if cell) + 1
     body = []
     for line, cells in rows:
@@ -199,13 +221,7 @@ def _body(header: list[str], rows: list[Row], path: str | Path) -> list[Row]:
                 "If numbers have decimal commas, part the cells with semicolons."
             )
         body.append((line, cells + [""] * (width - len(cells))))
-    if len(body) > 2 and _is_total(body[-1][1]) and not any(_is_total(cells) for _, cells in body[:-1]):
-        warnings.warn(f"{path}, line {body.pop()[0]}: this row of totals was left out.", TrustWarning, stacklevel=2)
     return body
-
-
-def _is_total(cells: list[str]) -> bool:
-    return bool(_TOTAL.fullmatch(next(filter(None, cells))))
 
 
 def _read_plain(path: str | Path, names: Sequence[str], needed: Collection[str]) -> pd.DataFrame | None:

@@ -26,6 +26,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_CONTROLS = re.compile("[\x01-\x08\x0e-\x1f]")
 _TYPOGRAPHIC_QUOTES = "“”„‘’‚«»"
 
 
@@ -55,8 +56,9 @@ def read_text(path: str | Path, limit: int = MAX_TEXT_BYTES) -> str:
         message = f"{path}, line {line}: not valid UTF-8; read as {guess}. If names look wrong, save the file as UTF-8."
         warnings.warn(message, TrustWarning, stacklevel=2)
     text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
-    if "\0" in text:
+    if text.count("\0") > max(1, len(text) // 100) or ("\0" in text and _CONTROLS.search(text)):
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
+    text = text.replace("\0", "\ufffd")  # Loggers leave stray ones, which matter only in a cell that is read.
     return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
 
 

@@ -7,6 +7,8 @@ from fnc_lightning.networks.mixture import GaussianMixture
 
 __all__ = ["CorrectedMixture", "Energy", "GatedEnergy", "perceptron"]
 
+_BOUND = 6.0  # Of the correction, in nats. Far from the data the mixture rules, so the density is always proper.
+
 
 def perceptron(inputs: int, outputs: int, width: int, depth: int = 2) -> nn.Sequential:
     """A smooth network that starts as the zero function."""
@@ -37,14 +39,12 @@ class Energy(nn.Module):
 class CorrectedMixture(Energy):
     """The default: a fitted mixture, with a network that learns what the mixture misses."""
 
-    _BOUND = 6.0  # In nats. Far from the data the mixture rules, so the density is always proper.
-
     def __init__(self, size: int, components: int, width: int = 128) -> None:
         super().__init__(size, components)
         self.network = perceptron(size, 1, width)
 
     def correction(self, latents: Tensor) -> Tensor:
-        return self._BOUND * (self.network(latents)[:, 0] / self._BOUND).tanh()
+        return _BOUND * (self.network(latents)[:, 0] / _BOUND).tanh()
 
 
 class _Encoder(nn.Module):

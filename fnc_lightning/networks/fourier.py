@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, linear
+from torch.overrides import TorchFunctionMode
 
 from fnc_lightning.networks.spectrum import LowModes, real_matrices
 
@@ -80,8 +81,9 @@ class FourierOperator(nn.Module):
     def by_transforms(self, values: Tensor) -> Tensor:
         """The library's layers, on an even grid."""
         values = self.fno.lifting(values)
-        for layer in range(self.fno.n_layers):
-            values = self.fno.fno_blocks(gelu(values) if layer else values, layer)
+        with _HermitianSpectra():
+            for layer in range(self.fno.n_layers):
+                values = self.fno.fno_blocks(gelu(values) if layer else values, layer)
         return self.fno.projection(values)
 
     def by_products(self, values: Tensor, modes: LowModes) -> Tensor:
@@ -96,6 +98,19 @@ class FourierOperator(nn.Module):
             local = linear(hidden, skip.conv.weight[..., 0], convolution.bias.flatten())
             hidden = torch.addmm(local.flatten(1), modes.synthesis, low).view_as(hidden)
         return _perceptron(self.fno.projection, hidden).permute(1, 2, 0).unflatten(2, values.shape[2:])
+
+
+class _HermitianSpectra(TorchFunctionMode):
+    """The library inverts spectra that are not Hermitian, which devices treat differently. This does as a CPU does."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is not torch.fft.irfftn:
+            return function(*args, **kwargs or {})
+        spectrum, leading = args[0], list(kwargs["dim"])[:-1]
+        mirrored = spectrum.flip(leading).roll([1] * len(leading), leading) if leading else spectrum
+        # Only the frequencies 0 and size / 2 of the last axis hold their own conjugates.
+        own = 2 * torch.arange(spectrum.shape[-1], device=spectrum.device) % kwargs["s"][-1] == 0
+        return function(torch.where(own, (spectrum + mirrored.conj()) / 2, spectrum), **kwargs)
 
 
 def _perceptron(layers: Any, values: Tensor) -> Tensor:

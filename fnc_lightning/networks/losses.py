@@ -41,7 +41,8 @@ def score_matching(energy: Energy, latents: Tensor, noise: Tensor, variance: flo
     """Denoising score matching (Vincent, 2011), with noise of this variance; ``noise`` is ``(N, draws, size)``."""
     noisy = (latents[:, None] + variance**0.5 * noise).flatten(0, 1)
     gradient = _gradient(energy, noisy, torch.is_grad_enabled()).view_as(noise)
-    return (variance**0.5 * gradient - noise).square().mean((1, 2))
+    # The gradient does not depend on the energy's last bias, and DDP refuses a parameter that a loss leaves out.
+    return (variance**0.5 * gradient - noise).square().mean((1, 2)) + 0 * energy(latents[:1])
 
 
 def _gradient(energy: Energy, latents: Tensor, differentiable: bool) -> Tensor:

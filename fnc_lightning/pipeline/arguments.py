@@ -1,6 +1,7 @@
 """From what users pass, files or arrays, to a planner."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
@@ -8,51 +9,85 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 
 from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.core.geography import into_domain
 from fnc_lightning.core.space import Space
+from fnc_lightning.core.stations import Stations
 from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.contrastive import Contrastive
+from fnc_lightning.design.goals import DETECTION, Goal, resolve_goal
 from fnc_lightning.design.layout import Layout
-from fnc_lightning.design.planner import Planner, resolve_goal
-from fnc_lightning.errors import InputError
+from fnc_lightning.design.planner import Planner
+from fnc_lightning.design.route import Route
+from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.inference.conditional import Sampler
 from fnc_lightning.inference.langevin import LangevinSampler
-from fnc_lightning.inference.posterior import Sampler
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.io.regions import read_region
 from fnc_lightning.io.sensor_files import read_readings, read_sites
-from fnc_lightning.sensors.noise import Noise, resolve_noise
-from fnc_lightning.sensors.readings import Readings, Sites
+from fnc_lightning.sensors.footprint import time_axes
+from fnc_lightning.sensors.instrument import ByVariable, Instrument, as_length, by_channel
+from fnc_lightning.sensors.noise import Noise, as_numbers
+from fnc_lightning.sensors.observation import Observation
+from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.sensors.sites import Sites, as_positions
 from fnc_lightning.surrogates.surrogate import Surrogate
 
-__all__ = ["DesignOptions", "as_sites", "checked_seed", "make_planner", "make_sampler", "one_snapshot", "plan_around"]
+__all__ = [
+    "DesignOptions",
+    "as_sites",
+    "checked_seed",
+    "instrument_of",
+    "make_planner",
+    "make_sampler",
+    "one_snapshot",
+    "plan_around",
+]
+
+_NEGLIGIBLE = 1e-30
 
 
 class DesignOptions(TypedDict, total=False):
     """What `Model.place`, `Model.campaign` and `Model.evaluate` all take. Sites are files, arrays or a `Layout`.
 
     Attributes:
-        goal: ``parameter`` (the default, where there is one), ``solution`` or ``joint``.
+        goal: ``parameter`` (the default, where there is one), ``solution``, ``joint``, ``detection``, or some
+            variables' names.
+        threshold: For detection, the value that a sensor must reach; a number or a mapping by variable.
+        detection_limit: Below which a sensor reads only that it is below; likewise.
+        bias: The standard deviation of an error that all readings of one sensor share; likewise.
+        footprint: The radius of a disc whose mean each sensor reads.
         candidates: The only sites allowed. An array of ``noise`` then has an entry for each.
         cost: Of each candidate, where they are an array.
         budget: The most that the new sensors may cost; a sensor costs 1 by default.
         existing: Sensors that are installed already.
         exclude: Forbidden regions: GeoJSON, shapely geometries, or boxes such as ``{"x": (0, 0.5)}``.
-        min_spacing: The least distance from a new sensor to any other.
+        min_spacing: The least distance from a new sensor to any other. Lengths may be such as ``"500km"``.
+        route_length: The most that one instrument may travel, visiting the new sites in order.
+        start: Where it starts: a position or a station's name. By default, where the last reading was made.
         failure: The chance that a sensor fails.
         region: Where the goal matters, given like ``exclude``.
         bound: ``pce``, ``ace`` or ``nmc``, to refine positions with one of the paper's estimators.
+        discount: Whether to leave out readings that no run comes near. They are named in a warning either way.
         seed: Of all random numbers.
     """
 
-    goal: str | None
+    goal: str | Sequence[str] | None
+    threshold: ByVariable
+    detection_limit: ByVariable
+    bias: ByVariable
+    footprint: float | str | None
     candidates: Any
     cost: Any
     budget: float | None
     existing: Any
     exclude: Any
-    min_spacing: float
+    min_spacing: float | str
+    route_length: float | str | None
+    start: Any
     failure: float
     region: Any
     bound: str | None
+    discount: bool
     seed: int
 
 
@@ -62,9 +97,14 @@ def make_planner(
     if unknown := set(options) - set(DesignOptions.__annotations__):
         raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
     space, given = surrogate.spaces[SOLUTION], {key: value for key, value in options.items() if value is not None}
-    parts: dict[str, Any] = {key: given[key] for key in ("min_spacing", "budget", "failure") if key in given}
+    goal, seed = resolve_goal(surrogate, options.get("goal")), checked_seed(given.get("seed", 0))
+    threshold, instrument = _threshold(goal, space, given, readings), instrument_of(noise, options)
+    parts: dict[str, Any] = {key: given[key] for key in ("budget", "failure") if key in given}
+    parts["min_spacing"] = _length(given.get("min_spacing", 0.0), space, "minimum spacing")
     if "candidates" in given:
-        parts["candidates"] = as_sites(given["candidates"], space, noise, given.get("cost"), outside="drop")
+        parts["candidates"] = _on_stations(
+            as_sites(given["candidates"], space, instrument, given.get("cost"), outside="drop"), space
+        )
     elif "cost" in given:
         raise InputError("A cost for each site needs candidates.")
     for key in {"exclude", "region"} & set(given):
@@ -72,22 +112,34 @@ def make_planner(
         parts[key] = read_region(space, *(items if isinstance(items, list | tuple) else [items]))
 
     # Where candidates bring their own noise, sensors elsewhere are taken to be like the typical one.
-    default = _typical_noise(parts["candidates"], space) if parts.get("candidates") and not _is_plain(noise) else noise
-    own = resolve_noise(default, space, 1)[0]  # type: ignore[arg-type]
-    default = _typical_noise(Sites.alike(space.domain.nodes[:1], own), space)
+    if parts.get("candidates") and not _is_plain(instrument.noise):
+        instrument = replace(instrument, noise=_typical_noise(parts["candidates"].observation, space))
+    sensor = instrument.observation(space, 1)
+    instrument = replace(instrument, noise=_typical_noise(sensor, space))
     if "existing" in given:
-        parts["existing"] = as_sites(given["existing"], space, default)
-    bound: Any = given.get("bound")
-    if bound not in (None, "pce", "ace", "nmc"):
-        raise InputError(f"The bound is {bound!r}, but must be pce, ace or nmc.")
-    if bound and "candidates" in given:
-        raise InputError("A bound moves sensors continuously, so it cannot be used with candidates.")
-    sizes: dict[str, Any] = {"outer": 32, "contrasts": 31} if bound == "ace" else {}  # ACE decodes N * L functions.
-    contrastive = None if bound is None else Contrastive(bound, **sizes)
-    goal, seed = resolve_goal(surrogate, options.get("goal")), checked_seed(given.get("seed", 0))
-    return Planner(
-        surrogate, own, one_snapshot(readings, space, default), goal, Constraints(**parts), contrastive, seed=seed
+        parts["existing"] = as_sites(given["existing"], space, instrument)
+    read = one_snapshot(readings, space, instrument)
+    constraints = Constraints(**parts, route=_route(space, given, read))
+    planner = Planner(
+        surrogate,
+        sensor,
+        read,
+        goal,
+        constraints,
+        None,
+        seed=seed,
+        threshold=threshold,
+        discount=options.get("discount", True),
     )
+    _check_sensors(planner)
+    return replace(planner, contrastive=_contrastive(planner, given["bound"])) if "bound" in given else planner
+
+
+def instrument_of(noise: Noise | None, options: Mapping[str, Any]) -> Instrument:
+    threshold = options.get("threshold")
+    if noise is None and threshold is not None:  # Detection goes by the true values, of the variables that have one.
+        noise = dict.fromkeys(threshold, _NEGLIGIBLE) if isinstance(threshold, Mapping) else _NEGLIGIBLE
+    return Instrument(noise, options.get("detection_limit"), options.get("bias"), options.get("footprint"))
 
 
 def plan_around(
@@ -97,9 +149,17 @@ def plan_around(
     space = surrogate.spaces[SOLUTION]
     if not len(layout):
         raise InputError("The layout has no sensors.")
-    planner = make_planner(surrogate, noise if _is_plain(noise) else _typical_noise(layout, space), **options)
-    existing = planner.constraints.existing or Sites.empty(space)
-    return planner, layout.select(~space.domain.coincide(layout.positions, existing.positions).any(1))
+    planner = make_planner(
+        surrogate, noise if _is_plain(noise) else _typical_noise(layout.observation, space), **options
+    )
+    existing, route = planner.constraints.existing or Sites.empty(space), planner.constraints.route
+    new = layout.select(~space.domain.coincide(layout.positions, existing.positions).any(1))
+    if route and route.spare(new.positions) < 0:
+        raise InputError(
+            f"The layout needs a route of length {route.length - route.spare(new.positions):.4g}, "
+            f"and not {route.length:g}."
+        )
+    return replace(planner, fixed=new), new
 
 
 def checked_seed(seed: Any) -> int:
@@ -108,21 +168,25 @@ def checked_seed(seed: Any) -> int:
     return int(seed)
 
 
-def as_sites(source: Any, space: Space, noise: Noise | None, cost: Any = None, outside: Any = "refuse") -> Sites:
+def as_sites(
+    source: Any, space: Space, noise: Noise | Instrument | None, cost: Any = None, outside: Any = "refuse"
+) -> Sites:
+    """A `Layout` keeps its own sensors, but for what ``noise`` describes."""
     if isinstance(source, Layout):
-        own = noise is None
-        return source.sites if own else replace(source.sites, noise=resolve_noise(noise, space, len(source)))  # type: ignore[arg-type]
+        return replace(source.sites, observation=Instrument.of(noise).over(source.sites.observation, space))
     if isinstance(source, str | Path):
         return read_sites(source, space, noise, outside)
-    return Sites.from_arrays(space, source, noise, cost)  # type: ignore[arg-type]
+    return Sites.from_arrays(space, source, noise, cost)
 
 
-def one_snapshot(source: Any, space: Space, noise: Noise | None) -> Readings:
+def one_snapshot(source: Any, space: Space, noise: Noise | Instrument | None) -> Readings:
     """Readings from a file with one case, or from a pair of positions and values."""
     if source is None:
         return Readings.empty(space)
     if not isinstance(source, str | Path):
-        return Readings.from_arrays(space, source[0], source[1], noise)  # type: ignore[arg-type]
+        if isinstance(source[0], Layout):
+            return Readings.at(space, as_sites(source[0], space, noise), source[1])
+        return Readings.from_arrays(space, source[0], source[1], Instrument.of(noise))
     cases = list(read_readings(source, space, noise).values())
     if len(cases) > 1:
         raise InputError(f"{source} holds {len(cases)} cases, and this takes the readings of one.")
@@ -147,8 +211,92 @@ def _is_plain(noise: Noise | None) -> bool:
     return all(np.isscalar(each) for each in (noise.values() if isinstance(noise, Mapping) else [noise]))
 
 
-def _typical_noise(sites: Sites, space: Space) -> dict[str, float]:
-    by_variable = {name: sites.noise[:, channels] for name, channels in space.slices.items()}
-    return {
-        name: float(np.median(each[read])) for name, each in by_variable.items() if (read := np.isfinite(each)).any()
-    }
+def _typical_noise(sensors: Observation, space: Space) -> dict[str, str]:
+    typical = {}
+    for name, own in space.slices.items():
+        if (read := np.isfinite(sensors.noise[:, own])).any():
+            absolute, relative = (float(np.median(each[:, own][read])) for each in (sensors.noise, sensors.relative))
+            typical[name] = f"{absolute!r}+{100 * relative!r}%"
+    return typical
+
+
+def _threshold(goal: Goal, space: Space, given: Mapping[str, Any], readings: Any) -> np.ndarray | None:
+    if (goal == DETECTION) != ("threshold" in given):
+        raise InputError("The goal of detection and a threshold go together: give both or neither.")
+    if goal != DETECTION:
+        return None
+    if readings is not None or "region" in given:
+        raise InputError("Detection counts whole events before they happen, so it takes neither readings nor a region.")
+    threshold = by_channel(given["threshold"], space, "threshold", -np.inf)
+    return np.where(np.isinf(threshold), np.inf, threshold)
+
+
+def _length(given: Any, space: Space, what: str) -> float:
+    length, stations = as_length(given, space, what), Stations.of(space)
+    if length and stations and not stations.placed:
+        raise InputError(f"The stations have no coordinates, so a {what} has no meaning.")
+    return length
+
+
+def _route(space: Space, given: Mapping[str, Any], readings: Readings) -> Route | None:
+    if "route_length" not in given and "start" not in given:
+        return None
+    if "route_length" not in given or ("start" not in given and not len(readings)):
+        raise InputError("A route needs both its length and its start.")
+    if time_axes(space):
+        raise InputError("A route runs through space, but here time is a position too. Train with --series-dim.")
+    start, stations, names = given.get("start", readings.positions[-1:]), Stations.of(space), space.domain.names
+    if isinstance(start, Mapping) and set(start) == set(names):
+        start = [start[name] for name in names]
+    if stations and np.size(start) == 1 < len(names):
+        start = as_positions(start, space, "start")
+    # It may lie outside the domain, as a depot or a harbour does.
+    position = as_numbers(start, "The start").reshape(1, -1)
+    if position.shape[1] != len(names) or not np.isfinite(position).all():
+        raise InputError(f"The start must be one position: {', '.join(names)}.")
+    return Route(
+        space.domain, into_domain(position, space.domain)[0], _length(given["route_length"], space, "route's length")
+    )
+
+
+def _on_stations(sites: Sites, space: Space) -> Sites:
+    if (stations := Stations.of(space)) is None or (named := stations.names(sites.positions) != "").all():
+        return sites
+    message = (
+        f"Sensors stand only on the runs' stations, so {np.sum(~named)} of the {len(sites)} candidates were left out."
+    )
+    warnings.warn(message, TrustWarning, stacklevel=4)
+    return sites.select(named)
+
+
+def _check_sensors(planner: Planner) -> None:
+    space, constraints = planner.surrogate.spaces[SOLUTION], planner.constraints
+    for sensors in (
+        planner.sensor,
+        *(each.observation for each in (constraints.candidates, constraints.existing) if each),
+    ):
+        if sensors.bias.any() and time_axes(space):
+            raise InputError(
+                "A bias is shared over a sensor's times, but here each time is placed by itself. "
+                "Train with --series-dim."
+            )
+        if planner.threshold is not None:
+            threshold = np.broadcast_to(np.nan_to_num(planner.threshold, posinf=np.nan), sensors.noise.shape)
+            if (3 * np.hypot(sensors.deviation(threshold), sensors.bias) > np.abs(threshold)).any():
+                message = (
+                    "The threshold is within three standard deviations of the sensors' error. "
+                    "Detection goes by the true values, so expect false and missed alarms."
+                )
+                warnings.warn(message, TrustWarning, stacklevel=4)
+
+
+def _contrastive(planner: Planner, bound: Any) -> Contrastive:
+    if bound not in ("pce", "ace", "nmc"):
+        raise InputError(f"The bound is {bound!r}, but must be pce, ace or nmc.")
+    if not planner.moves_sensors:
+        raise InputError(
+            "A bound moves plain sensors continuously, so it cannot be used with candidates, a route, detection, other "
+            "sensors, transformed values, the mixture, or points that are not on a grid."
+        )
+    sizes: dict[str, Any] = {"outer": 32, "contrasts": 31} if bound == "ace" else {}  # ACE decodes N * L functions.
+    return Contrastive(bound, **sizes)

@@ -4,18 +4,20 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from fnc_lightning.core.transform_choice import with_transforms
 from fnc_lightning.io.atomic import write_json, write_text
 from fnc_lightning.io.text import read_yaml
 from fnc_lightning.pipeline.benchmark_table import markdown, relative_to
+from fnc_lightning.pipeline.contest import Contest
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.pipeline.reporting import true_run
 from fnc_lightning.pipeline.trials import experiment, run_trials
 from fnc_lightning.report.posteriors import plot_posterior
 from fnc_lightning.report.scores import plot_calibration, plot_comparison
 from fnc_lightning.report.studies import save_figure
+from fnc_lightning.surrogates.keys import code_version, digest, made_with
 from fnc_lightning.surrogates.storage import save_surrogate
 from fnc_lightning.surrogates.surrogate import GaussianSurrogate
-from fnc_lightning.tasks.task import made_with
 
 __all__ = ["benchmark"]
 
@@ -28,7 +30,7 @@ def benchmark(recipe: Recipe, methods: Sequence[str], say: Callable[[str], None]
 
     Args:
         recipe: Of a problem. Everything goes into its folder of logs.
-        methods: Among ``coupling``, ``fno`` and ``oracle``. Kriging and no sensors are always there.
+        methods: Among ``coupling``, ``mixture``, ``fno`` and ``oracle``. Kriging and no sensors are always there.
         say: Is told each step as it starts.
     """
     out, own = recipe.logs, recipe.configs / "benchmark.yaml"
@@ -36,10 +38,14 @@ def benchmark(recipe: Recipe, methods: Sequence[str], say: Callable[[str], None]
     models = {"kriging": _kriging(recipe)}
     for method in methods:
         say(f"Training the {method}")
-        models[method] = [
-            recipe.fit(stage)
-            for stage in (recipe.coupling_stages() if method == "coupling" else [_OPERATOR_STAGES[method]])
-        ][-1]
+        if method == "mixture":
+            key = digest(recipe.runs.identity, code_version())
+            if made_with(out / method) != key:
+                save_surrogate(Contest(recipe).mixture(), out / method, {"key": key})
+            models[method] = out / method
+        else:
+            stages = recipe.coupling_stages() if method == "coupling" else [_OPERATOR_STAGES[method]]
+            models[method] = [recipe.fit(stage) for stage in stages][-1]
 
     cases, cells = recipe.config("bed")["data"]["init_args"]["test_cases"], {}
     for method, model in models.items():
@@ -82,7 +88,10 @@ def benchmark(recipe: Recipe, methods: Sequence[str], say: Callable[[str], None]
 
 
 def _kriging(recipe: Recipe) -> Path:
-    folder = recipe.logs / "kriging"
-    if made_with(folder) != recipe.runs.identity:
-        save_surrogate(GaussianSurrogate.fit(recipe.runs.ensemble), folder, {"key": recipe.runs.identity})
+    """Plain, with no transform and no bounds."""
+    folder, key = recipe.logs / "kriging", digest(recipe.runs.identity, code_version())
+    if made_with(folder) != key:
+        names = [name for space in recipe.runs.ensemble.spaces.values() for name in space.slices]
+        plain = with_transforms(recipe.runs.ensemble, dict.fromkeys(names, "none"), dict.fromkeys(names, (None, None)))
+        save_surrogate(GaussianSurrogate.fit(plain), folder, {"key": key})
     return folder

@@ -12,8 +12,9 @@ from fnc_lightning.design.layout import Layout
 from fnc_lightning.errors import warn_all
 from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.io.atomic import write_json, write_netcdf, write_text
-from fnc_lightning.io.sensor_files import write_sites
+from fnc_lightning.io.layout_files import write_sites
 from fnc_lightning.pipeline.configs import problem_folder
+from fnc_lightning.pipeline.placing import checked_layout
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.pipeline.reporting import model_warnings, true_run
 from fnc_lightning.pipeline.training import train_recipe
@@ -95,7 +96,10 @@ def demonstrate(
     findings = Findings(
         configs.name, layout, planner.constraints, baseline, posterior, truth, example, scores, scored_on
     )
-    write_text(out / "report.html", render_page(replace(findings, warnings=model_warnings(model))))
+    write_text(
+        out / "report.html",
+        render_page(replace(findings, warnings=model_warnings(model), value_map=planner.value_map(layout.sites))),
+    )
     return scores
 
 
@@ -105,7 +109,7 @@ def _adaptive_cases(sensors: int) -> int:
 
 
 def _batch_layout(trial: Experiment) -> Layout:
-    return trial.planner.describe(trial.layout)
+    return checked_layout(trial.planner, trial.layout)
 
 
 def _write_readings(path: Path, readings: Readings, space: Space) -> None:
@@ -113,4 +117,4 @@ def _write_readings(path: Path, readings: Readings, space: Space) -> None:
         label: np.array([repr(value) if np.isfinite(value) else "" for value in values.tolist()], object)
         for label, values in zip(space.channel_labels, readings.values.T)
     }
-    write_sites(path, replace(readings.sites(), extra=columns), space)
+    write_sites(path, replace(readings.sites, extra=columns), space)

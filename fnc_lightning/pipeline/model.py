@@ -1,10 +1,13 @@
 """A trained model, as users meet it."""
 
+import html
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -15,7 +18,7 @@ from fnc_lightning.design.planner import checked_count
 from fnc_lightning.design.rounds import Rounds
 from fnc_lightning.errors import InputError, recording_doubts, warn_all
 from fnc_lightning.evaluation.cases import Cases
-from fnc_lightning.evaluation.scores import Scores, score
+from fnc_lightning.evaluation.scores import Scores, detection_scores, score
 from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.inference.forward import log_density, parameter_readings
 from fnc_lightning.inference.posterior import Posterior
@@ -26,11 +29,15 @@ from fnc_lightning.pipeline.arguments import (
     DesignOptions,
     as_sites,
     checked_seed,
+    instrument_of,
     make_planner,
     make_sampler,
+    one_snapshot,
     plan_around,
 )
+from fnc_lightning.pipeline.placing import checked_layout, reaching, worth_table
 from fnc_lightning.progress import progress
+from fnc_lightning.sensors.instrument import ByVariable, Instrument
 from fnc_lightning.sensors.noise import Noise
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.surrogates.storage import MANIFEST, best_device, load_surrogate, read_manifest, save_surrogate
@@ -39,6 +46,8 @@ from fnc_lightning.surrogates.surrogate import Surrogate
 __all__ = ["KRIGING", "Model", "load"]
 
 KRIGING = "kriging"
+_PLACING = ("candidates", "cost", "budget", "exclude", "min_spacing", "route_length", "start", "bound")
+_REFINED_LAYOUTS = 4  # In one file. The network for each takes seconds.
 
 
 def load(folder: str | Path) -> "Model":
@@ -60,10 +69,32 @@ class Model:
     def __repr__(self) -> str:
         return f"Model({self.kind}, solution={self.solution}, parameter={self.parameter}, folder={str(self.folder)!r})"
 
+    def _repr_html_(self) -> str:
+        rows = {
+            each.name: [
+                "read" if field == SOLUTION else "hidden",
+                ", ".join(space.domain.names),
+                each.attrs.get("units", ""),
+                str(each.transform),
+            ]
+            for field, space in self._surrogate.spaces.items()
+            for each in space.variables
+        }
+        table = pd.DataFrame.from_dict(rows, "index", columns=["role", "varies over", "units", "transform"])
+        return f"<p>{html.escape(repr(self))}</p>{table.to_html()}"
+
     @property
     def kind(self) -> str:
-        """``coupling``, ``gaussian`` or ``fno``."""
+        """``coupling``, ``mixture``, ``gaussian`` or ``fno``."""
         return self._surrogate.kind
+
+    @property
+    def description(self) -> str:
+        """Its kind, in words."""
+        name = {"gaussian": "kriging", "mixture": "a local mixture", "fno": "a neural operator"}.get(
+            self.kind, "a coupling"
+        )
+        return name + ", with a network for each layout" * self._surrogate.refines
 
     @property
     def coordinates(self) -> tuple[str, ...]:
@@ -117,7 +148,7 @@ class Model:
 
         Args:
             sensors: How many. Without it, as many as the budget or the target error calls for.
-            noise: Their standard deviation: a number, or a mapping from the variables that they read.
+            noise: Their standard deviation: a number, such as ``"0.1+5%"``, or a mapping from the variables they read.
             readings: Made so far, as a file or a pair of positions and values.
             target_error: Place as few sensors as leave this share of the goal's variance unexplained.
             design: ``batch`` optimises; ``qmc`` and ``random`` are to compare with.
@@ -128,11 +159,13 @@ class Model:
             raise InputError(f"The design is {design!r}, but must be batch, qmc or random.")
         if sensors is not None and target_error is None:
             sites = planner.optimise(sensors) if design == "batch" else planner.scatter(sensors, design)
+            layout = checked_layout(planner, sites, ranked=design == "batch")
         elif design != "batch" or (target_error is None and planner.constraints.budget is None):
             raise InputError("Say how many sensors to place or, for a batch design, give a budget or a target error.")
+        elif target_error is None:
+            layout = checked_layout(planner, planner.spend_budget())
         else:
-            sites = planner.spend_budget() if target_error is None else planner.reach(target_error, sensors)
-        layout = planner.describe(sites, ranked=design == "batch")
+            layout = reaching(planner, target_error, sensors)
         warn_all(planner.warnings)
         return layout
 
@@ -147,6 +180,10 @@ class Model:
                 beyond it, each round is placed as if it were the last.
             options: The goal and the site's constraints. A budget is for the whole campaign.
         """
+        if options.get("threshold") is not None:
+            raise InputError(
+                "Sensors for detection must stand before the event, so they cannot be placed in a campaign."
+            )
         total = 0 if sensors is None else checked_count(sensors)
         return Campaign(Rounds(make_planner(self._surrogate, noise, **options), total))
 
@@ -160,20 +197,28 @@ class Model:
         chains: int | None = None,
         step_size: float | None = None,
         seed: int = 0,
+        detection_limit: ByVariable = None,
+        bias: ByVariable = None,
+        footprint: float | str | None = None,
+        discount: bool = True,
     ) -> Posterior:
         """What readings say about every variable.
 
         Args:
-            positions: ``(sensors, dims)``.
-            values: ``(sensors, variables)``, with NaN for what was not read.
+            positions: ``(sensors, dims)``, stations' names, or a `Layout`, whose sensors are then the ones that read.
+            values: ``(sensors, variables)``, with NaN for what was not read, and such as ``"<0.05"`` for a bound.
             noise: A number, a mapping by variable, or an array by sensor.
             sampler: ``smc``, or the paper's ``langevin``.
             chains: How many the sampler runs.
             step_size: For ``langevin``.
             seed: Of the sampler.
+            detection_limit: Of the sensors. A value at or below it says only that.
+            bias: The standard deviation of an error that all readings of one sensor share.
+            footprint: The radius of a disc whose mean each sensor reads.
+            discount: Whether to leave out readings that no run comes near. They are named in a warning either way.
         """
-        readings = Readings.from_arrays(self._space, positions, values, noise)
-        return self._posterior({SOLUTION: readings}, make_sampler(sampler, chains, step_size), seed)
+        readings = one_snapshot((positions, values), self._space, Instrument(noise, detection_limit, bias, footprint))
+        return self._posterior({SOLUTION: readings}, make_sampler(sampler, chains, step_size), seed, discount)
 
     def infer_file(
         self,
@@ -186,15 +231,22 @@ class Model:
         chains: int | None = None,
         step_size: float | None = None,
         seed: int = 0,
+        detection_limit: ByVariable = None,
+        bias: ByVariable = None,
+        footprint: float | str | None = None,
+        discount: bool = True,
     ) -> xr.Dataset:
         """`Posterior.to_xarray` for a file of readings, with a leading ``case`` dimension if it has that column."""
         with recording_doubts() as doubts:
-            cases = read_readings(path, self._space, noise)
+            cases = read_readings(path, self._space, Instrument(noise, detection_limit, bias, footprint))
         chosen = make_sampler(sampler, chains, step_size)
         if not any(np.isfinite(readings.values).any() for readings in cases.values()):
             raise InputError(f"{path} holds no readings.")
+        layouts = {key for key, _ in Counter(each.sites.key for each in cases.values()).most_common(_REFINED_LAYOUTS)}
         results = [
-            self._posterior({SOLUTION: readings}, chosen, seed).to_xarray(at, samples)
+            self._posterior({SOLUTION: readings}, chosen, seed, discount, readings.sites.key in layouts).to_xarray(
+                at, samples
+            )
             for readings in progress(cases.values(), "Inferring", len(cases))
         ]
         result = results[0] if None in cases else _along_cases(results, list(cases))
@@ -219,7 +271,7 @@ class Model:
 
     def log_density(self, runs: Any) -> np.ndarray:
         """The joint's unnormalised log density of each run in a file or dataset; runs on the same points compare."""
-        return log_density(self._surrogate, self._read(runs))
+        return log_density(self._surrogate, self._read(runs, screen=False))
 
     def evaluate(
         self,
@@ -251,18 +303,43 @@ class Model:
             raise InputError(f"The number of cases is {cases}, but must be 1 or more.")
         truths = Cases(self._read(runs).select(slice(cases)))
         if sensors is not None:
-            planner = make_planner(self._surrogate, noise, **options)
-            return score(Experiment(planner, truths, design, sensors, round_size)) | {"sensors": sensors}
-        fixed = as_sites(layout, self._space, noise)
-        experiment = Experiment.of_layout(*plan_around(self._surrogate, fixed, noise, **options), truths)
-        return score(experiment) | {"design": "layout", "sensors": len(fixed)}
+            experiment, about = (
+                Experiment(make_planner(self._surrogate, noise, **options), truths, design, sensors, round_size),
+                Scores(sensors=sensors),
+            )
+        else:
+            fixed = as_sites(layout, self._space, instrument_of(noise, options))
+            experiment = Experiment.of_layout(*plan_around(self._surrogate, fixed, noise, **options), truths)
+            about = Scores(design="layout", sensors=len(fixed))
+        if experiment.planner.threshold is None:
+            return score(experiment) | about
+        # Without a noise there are no readings to infer from.
+        scores = Scores(format_version=1, cases=len(truths), variables={}) if noise is None else score(experiment)
+        return scores | about | Scores(detection=detection_scores(experiment))
 
-    def _read(self, runs: Any) -> Ensemble:
+    def worth(self, layout: Any, noise: Noise | None = None, **options: Unpack[DesignOptions]) -> pd.DataFrame:
+        """What each sensor of a network adds: its rows, with ``error_without`` it and ``error_alone``.
+
+        The error with all of them is in ``attrs["error"]``.
+
+        Args:
+            layout: The sensors.
+            noise: Of the sensors.
+            options: The goal, and what kind of sensors they are. Constraints on where they stand do not apply.
+        """
+        for name in (name for name, value in options.items() if value is not None and name in _PLACING):
+            raise InputError(f"The sensors of a layout stand already, so {name} does not apply to their worth.")
+        fixed = as_sites(layout, self._space, instrument_of(noise, options))
+        return worth_table(*plan_around(self._surrogate, fixed, noise, **options))
+
+    def _read(self, runs: Any, screen: bool = True) -> Ensemble:
         request = self._notes.get("request", {"solution": self.solution, "parameter": self.parameter})
-        return read_matching_runs(runs, self._surrogate.spaces, request)
+        return read_matching_runs(runs, self._surrogate.spaces, request, screen)
 
-    def _posterior(self, readings: dict[str, Readings], sampler: Any, seed: int) -> Posterior:
-        posterior = Posterior(self._surrogate, readings, sampler, checked_seed(seed))
+    def _posterior(
+        self, readings: dict[str, Readings], sampler: Any, seed: int, discount: bool = True, refine: bool = True
+    ) -> Posterior:
+        posterior = Posterior(self._surrogate, readings, sampler, checked_seed(seed), discount, refine)
         warn_all(posterior.warnings)
         return posterior
 

@@ -1,25 +1,19 @@
 """A folder of stage configs, run one stage at a time through LightningCLI."""
 
-import ctypes
-import signal
-import subprocess
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from fnc_lightning.core.ensemble import Ensemble
+from fnc_lightning.core.split import Split
 from fnc_lightning.errors import InputError
-from fnc_lightning.io.atomic import write_json, write_netcdf
+from fnc_lightning.io.runs.prepared import prepared_runs
 from fnc_lightning.pipeline.configs import make_datamodule, merge, read_settings, stage_config
-from fnc_lightning.tasks.datamodules import EnsembleDataModule
-from fnc_lightning.tasks.stage import Stage
-from fnc_lightning.tasks.task import RESULT
+from fnc_lightning.surrogates.keys import RESULT, runs_identity
 
 __all__ = ["Recipe"]
-
-_PR_SET_PDEATHSIG = 1
 
 
 @dataclass
@@ -34,7 +28,7 @@ class Recipe:
         changes: More settings, by a stage's kind (``inr``) or name (``inr_solution``), as in a preset.
         devices: Processes of DDP, or GPUs where there are any.
         seed: Of everything.
-        dataset: Runs in memory, in place of the DataModule's file.
+        source: A user's files or dataset, in place of the DataModule's own.
     """
 
     configs: Path
@@ -44,7 +38,7 @@ class Recipe:
     changes: Mapping[str, Any] = field(default_factory=dict)
     devices: int = 1
     seed: int = 0
-    dataset: Any = None
+    source: Any = None
 
     @classmethod
     def for_problem(
@@ -58,13 +52,35 @@ class Recipe:
         )
 
     @cached_property
-    def runs(self) -> EnsembleDataModule:
+    def runs(self) -> Any:
         """The DataModule, with its runs ready to be read."""
         runs = make_datamodule(self.config("ebm"))
-        if self.dataset is not None:
-            runs.path = self.dataset
+        if self.source is not None:
+            runs.path = self.source
+            runs.adopt(*self.prepared)
         runs.prepare_data()
         return runs
+
+    @cached_property
+    def prepared(self) -> tuple[Ensemble, str]:
+        """The runs and their identity. A user's own are read without Lightning, which is slow to import."""
+        if self.source is None:
+            return self.runs.ensemble, self.runs.identity
+        as_read, runs = prepared_runs(self.source, self.request)
+        return runs, runs_identity(as_read, self.request, self.seed)
+
+    @property
+    def request(self) -> dict[str, Any]:
+        """Which of the runs' variables are what."""
+        return (
+            self.runs.request
+            if self.source is None
+            else {key: each for key, each in self.data.items() if key != "path"}
+        )
+
+    @property
+    def split(self) -> Split:
+        return Split.of(len(self.prepared[0]), self.seed, self.config("ebm")["data"]["init_args"].get("share", 1.0))
 
     def config(self, stage: str, changes: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """A stage's settings, less where and on what it runs. Further parameter fields use the first one's."""
@@ -78,7 +94,7 @@ class Recipe:
         return config
 
     def coupling_stages(self) -> list[str]:
-        return [f"inr_{name}" for name, space in self.runs.ensemble.spaces.items() if space.domain.dims] + ["ebm"]
+        return [f"inr_{name}" for name, space in self.prepared[0].spaces.items() if space.domain.dims] + ["ebm"]
 
     def fit(self, stage: str, changes: Mapping[str, Any] | None = None, folder: Path | None = None) -> Path:
         """Train a stage, and return the folder of its result."""
@@ -88,26 +104,13 @@ class Recipe:
         self, subcommand: str, stage: str, changes: Mapping[str, Any] | None = None, folder: Path | None = None
     ) -> Path:
         """Run a subcommand of LightningCLI, and return the stage's folder."""
+        from fnc_lightning.tasks.ranks import run_on_ranks
+        from fnc_lightning.tasks.stage import Stage
+
         root = folder or self.logs / stage
         config = merge(self.config(stage, changes), {"trainer": {"default_root_dir": str(root), "devices": 1}})
         if self.devices == 1:
             Stage({subcommand: config}, runs=self.runs)
         elif not Stage(config, run=False, runs=self.runs).finished:
-            self._run_on_ranks(subcommand, merge(config, {"trainer": {"devices": self.devices}}), root)
+            run_on_ranks(subcommand, merge(config, {"trainer": {"devices": self.devices}}), self.runs, root)
         return root
-
-    def _run_on_ranks(self, subcommand: str, config: dict[str, Any], root: Path) -> None:
-        """DDP starts its ranks by running the command again, so the stage gets a command of its own."""
-        if self.dataset is not None:
-            config["data"]["init_args"]["path"] = str(self.logs / "runs.nc")
-            write_netcdf(self.logs / "runs.nc", self.dataset)
-        write_json(root / "request.json", config)
-        command = [sys.executable, "-P", "-m", "fnc_lightning", subcommand, "--config", str(root / "request.json")]
-        linux = sys.platform == "linux"
-        if status := subprocess.run(command, check=False, preexec_fn=_die_with_parent if linux else None).returncode:
-            raise InputError(f"The stage in {root} failed with status {status}. The same command resumes it.")
-
-
-def _die_with_parent() -> None:
-    """Ranks that outlived a killed command would write into the folders of the one that resumes it."""
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)

@@ -13,15 +13,24 @@ from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.planner import Planner
 from fnc_lightning.errors import InputError, recording_doubts
 from fnc_lightning.evaluation.cases import Cases
-from fnc_lightning.evaluation.scores import score
+from fnc_lightning.evaluation.scores import detection_scores, score
 from fnc_lightning.evaluation.trial import Experiment
+from fnc_lightning.inference.datasets import samples_dataset
 from fnc_lightning.inference.posterior import Posterior
 from fnc_lightning.io.atomic import write_text
 from fnc_lightning.io.sensor_files import read_readings
-from fnc_lightning.pipeline.arguments import DesignOptions, as_sites, make_planner, one_snapshot, plan_around
+from fnc_lightning.pipeline.arguments import (
+    DesignOptions,
+    as_sites,
+    instrument_of,
+    make_planner,
+    one_snapshot,
+    plan_around,
+)
 from fnc_lightning.pipeline.model import Model, load
+from fnc_lightning.pipeline.placing import checked_layout
 from fnc_lightning.report.page import Findings, render_page
-from fnc_lightning.report.quantities import Quantity
+from fnc_lightning.sensors.instrument import Instrument
 from fnc_lightning.sensors.noise import Noise
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.wording import method_name
@@ -67,8 +76,8 @@ def write_report(
 
 
 def model_warnings(model: Model) -> list[str]:
-    fallback = model._notes.get("fallback")
-    return [f"{fallback}, so the model is kriging."] if fallback else []
+    fallback = model._notes.get("fallback")  # Of format version 1.
+    return [f"{fallback}, so the model is kriging."] if fallback else model._notes.get("warnings", [])
 
 
 def true_run(spaces: dict[str, Space], cases: Cases, case: int) -> dict[Any, xr.DataArray]:
@@ -76,7 +85,7 @@ def true_run(spaces: dict[str, Space], cases: Cases, case: int) -> dict[Any, xr.
     run: dict[Any, xr.DataArray] = {}
     for name, space in spaces.items():
         values = cases.read(case, space.domain.nodes, name) if space.domain.dims else cases.truth(case, name)[1]
-        run |= space.to_xarray(values).data_vars
+        run |= samples_dataset(space, values[None]).isel(sample=0).data_vars
     return run
 
 
@@ -90,10 +99,15 @@ def _find(
     cases: int,
     options: DesignOptions,
 ) -> Findings:
+    if noise is None and options.get("threshold") is not None:
+        raise InputError("A report shows a posterior too, so give the sensors' noise.")
     surrogate, seed = model._surrogate, options.get("seed", 0)
     space = surrogate.spaces[SOLUTION]
-    read, example = (None, "") if readings is None else _first_snapshot(readings, space, noise)
-    fixed = as_sites(layout, space, noise) if layout is not None else read.sites() if read and sensors is None else None
+    instrument = instrument_of(noise, options)
+    read, example = (None, "") if readings is None else _first_snapshot(readings, space, instrument)
+    fixed = (
+        as_sites(layout, space, instrument) if layout is not None else read.sites if read and sensors is None else None
+    )
     truths = None if runs is None else Cases(model._read(runs).select(slice(cases)))
 
     plans = {}
@@ -103,7 +117,7 @@ def _find(
             sites = planner.optimise(sensors or 0)
         else:
             planner, sites = plan_around(each._surrogate, fixed, noise, **options)
-        plans[method_name(kind)] = planner, planner.describe(sites, ranked=fixed is None)
+        plans[method_name(kind)] = planner, checked_layout(planner, sites, ranked=fixed is None)
     planner, own = plans[method_name(model.kind)]
 
     truth = None
@@ -112,7 +126,7 @@ def _find(
         read, truth = _experiment(planner, own, shown).readings(0), true_run(surrogate.spaces, shown, 0)
         origin = "the first of the given runs" if truths else "a draw from the model, not from real data"
         example = f"An example with simulated readings of {origin}."
-    posterior = model._posterior({SOLUTION: read}, None, seed)
+    posterior = model._posterior({SOLUTION: read}, None, seed, planner.discount)
 
     if truths is None:
         scores, scored_on = _held_out(model)
@@ -122,10 +136,14 @@ def _find(
         scored_on += "; kriging placed its own sensors." if fixed is None and len(plans) > 1 else "."
     kriging = plans["kriging"][1] if len(plans) > 1 else None
     name = model.folder.resolve().name
-    return Findings(name, own, planner.constraints, kriging, posterior, truth, example, scores, scored_on)
+    detection = (
+        None if truths is None or planner.threshold is None else detection_scores(_experiment(planner, own, truths))
+    )
+    findings = Findings(name, own, planner.constraints, kriging, posterior, truth, example, scores, scored_on)
+    return replace(findings, value_map=planner.value_map(own.sites), detection=detection)
 
 
-def _first_snapshot(source: Any, space: Space, noise: Noise | None) -> tuple[Readings, str]:
+def _first_snapshot(source: Any, space: Space, noise: Instrument) -> tuple[Readings, str]:
     """The readings to show, and a sentence that says which they are."""
     is_file = isinstance(source, str | Path)
     snapshots = read_readings(source, space, noise) if is_file else {None: one_snapshot(source, space, noise)}
@@ -144,19 +162,15 @@ def _experiment(planner: Planner, layout: Layout, cases: Cases) -> Experiment:
 
 
 def _drawn_case(model: Model, seed: int) -> Cases:
-    surrogate, fields = model._surrogate, {}
-    drawn = Posterior(surrogate, {SOLUTION: Readings.empty(surrogate.spaces[SOLUTION])}, seed=seed + 1).sample(1)
-    for name, space in surrogate.spaces.items():
-        whole = [Quantity(space, each, space.slices[each.name]) for each in space.variables]
-        values = [each.at_nodes(drawn[each.variable.name], ("sample",)) for each in whole]
-        fields[name] = Field(space, np.concatenate(values, -1))
-    return Cases(Ensemble(fields, "a draw from the model"))
+    spaces = model._surrogate.spaces
+    drawn = Posterior(model._surrogate, {SOLUTION: Readings.empty(spaces[SOLUTION])}, seed=seed + 1).draws(1, spaces)
+    return Cases(Ensemble({name: Field(spaces[name], each) for name, each in drawn.items()}, "a draw from the model"))
 
 
 def _held_out(model: Model) -> tuple[dict[str, Any], str]:
     if not (held_out := model.held_out):
         return {}, ""
-    # The model's own come last, even where it is kriging because a coupling did worse.
+    # The model's own come last, whichever kind won.
     kinds = sorted(
         (kind for kind, each in held_out.items() if isinstance(each, dict)), key=lambda kind: kind == model.kind
     )

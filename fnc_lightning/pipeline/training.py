@@ -1,29 +1,23 @@
 """From runs to a model folder."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from fnc_lightning.core.ensemble import SOLUTION
-from fnc_lightning.errors import InputError, TrustWarning
-from fnc_lightning.evaluation.choice import held_out_scores, loses_to_kriging
+from fnc_lightning.errors import InputError, recording_doubts
+from fnc_lightning.io.runs.prepared import TRANSFORM_OPTIONS
 from fnc_lightning.pipeline.arguments import checked_seed
 from fnc_lightning.pipeline.configs import FILE_CONFIGS, read_settings
+from fnc_lightning.pipeline.contest import SURROGATES, Contest
+from fnc_lightning.pipeline.inspection import describe_runs, reading_options
 from fnc_lightning.pipeline.model import KRIGING, Model, load
 from fnc_lightning.pipeline.recipe import Recipe
-from fnc_lightning.surrogates.storage import MANIFEST, load_surrogate, save_surrogate
-from fnc_lightning.surrogates.surrogate import GaussianSurrogate, Surrogate
-from fnc_lightning.tasks.datamodules import digest
-from fnc_lightning.tasks.task import made_with
+from fnc_lightning.surrogates.keys import digest, made_with
+from fnc_lightning.surrogates.storage import MANIFEST, read_manifest, save_surrogate
 
 __all__ = ["train", "train_recipe"]
-
-_SURROGATES = ("coupling", "gaussian", "fno")
-_TRIALS = {"quick": 32}
-_LEAST_RUNS, _LEAST_FOR_NETWORKS = 4, 30
 
 
 def train(
@@ -32,16 +26,22 @@ def train(
     solution: str | Sequence[str],
     parameter: str | Sequence[str] | None = None,
     out: str | Path | None = None,
-    surrogate: str = "coupling",
+    surrogate: str = "auto",
     preset: str = "full",
     devices: int = 1,
     seed: int = 0,
     overwrite: bool = False,
-    run_dim: str | None = None,
+    run_dim: str | Sequence[str] | None = None,
     coordinates: str | Sequence[str] | None = None,
     periodic: str | Sequence[str] | None = None,
     series_dim: str | None = None,
     settings: str | Path | Mapping[str, Any] | None = None,
+    transform: Mapping[str, str] | None = None,
+    bounds: Mapping[str, Any] | None = None,
+    categorical: str | Sequence[str] | None = None,
+    circular: str | Sequence[str] | Mapping[str, float | None] | None = None,
+    weights: str | None = None,
+    say: Callable[[str], None] | None = None,
 ) -> Model:
     """Learn a model of a simulator from its runs. The same call resumes after a crash, and repeats nothing.
 
@@ -50,100 +50,95 @@ def train(
         solution: The variables that sensors read.
         parameter: The hidden variables, if any are wanted.
         out: The model's folder; by default a new one under ``lightning_logs``.
-        surrogate: ``coupling``, ``gaussian`` (kriging) or ``fno``.
+        surrogate: ``gaussian`` (kriging), ``mixture``, ``coupling``, ``fno``, or ``auto``: the best but for fno.
         preset: ``quick``, ``full`` or ``paper``.
         devices: GPUs, or else CPU processes, to train on.
         seed: Of all random numbers.
         overwrite: Whether to replace another model in ``out``.
-        run_dim: The dimension that counts runs, if not the first.
+        run_dim: The dimensions that count runs, where that is not evident.
         coordinates: Variables that hold the points' positions.
         periodic: Axes that wrap around, as ``NAME`` or ``NAME=PERIOD``.
         series_dim: A dimension all along which each sensor reads.
         settings: Changes to the stages' configs, by stage, or a YAML file of them.
+        transform: By variable: ``auto``, ``none``, ``log`` or ``asinh``.
+        bounds: By variable, the least and the greatest value that a result may have; None for an open end.
+        categorical: Hidden variables whose numbers stand for classes.
+        circular: Variables that are directions, each with its period if that is not 360 or given by its units.
+        weights: A variable that says how much each point counts, in place of the cells' areas.
+        say: Is told what was read, before training starts.
     """
-    dataset = runs if isinstance(runs, xr.Dataset) else None
-    names = {"solution": solution, "parameter": parameter, "coordinates": coordinates, "periodic": periodic}
-    data: dict[str, Any] = {key: _as_list(value) for key, value in names.items()}
-    data |= {
-        "path": ["dataset"] if dataset is not None else _as_list(runs),
-        "run_dim": run_dim,
-        "series_dim": series_dim,
-    }
-    recipe = Recipe(FILE_CONFIGS, Path(), preset, data, read_settings(settings), devices, checked_seed(seed), dataset)
-    if out is None:
-        out = (
-            Path("lightning_logs")
-            / f"{Path(data['path'][0]).stem.strip('*?_') or 'runs'}-{_key(recipe, surrogate)}"
-            / "model"
-        )
-    recipe.logs = Path(out).resolve().with_name(f"{Path(out).resolve().name}_logs")
-    return train_recipe(recipe, surrogate, Path(out), overwrite)
+    data = reading_options(
+        solution,
+        parameter,
+        run_dim,
+        coordinates,
+        periodic,
+        series_dim,
+        transform,
+        bounds,
+        categorical,
+        circular,
+        weights,
+    )
+    paths = (
+        ["dataset"]
+        if isinstance(runs, xr.Dataset)
+        else [str(runs)]
+        if isinstance(runs, str | Path)
+        else list(map(str, runs))
+    )
+    source = runs if isinstance(runs, xr.Dataset) else paths
+    recipe = Recipe(
+        FILE_CONFIGS,
+        Path(),
+        preset,
+        data | {"path": paths},
+        read_settings(settings),
+        devices,
+        checked_seed(seed),
+        source,
+    )
+    with recording_doubts() as doubts:
+        key = _key(recipe, surrogate)
+    if say:
+        say(describe_runs(recipe.prepared[0]))
+    folder = Path(out or Path("lightning_logs", f"{Path(paths[0]).stem.strip('*?_') or 'runs'}-{key}", "model"))
+    recipe.logs = folder.resolve().with_name(f"{folder.resolve().name}_logs")
+    return train_recipe(recipe, surrogate, folder, overwrite, doubts)
 
 
-def train_recipe(recipe: Recipe, surrogate: str, out: Path, overwrite: bool = False) -> Model:
-    """Run the stages, score the result beside kriging, and save both."""
+def train_recipe(
+    recipe: Recipe, surrogate: str, out: Path, overwrite: bool = False, doubts: Sequence[str] = ()
+) -> Model:
+    """Fit the contenders, score them, and save the one that is kept beside kriging. ``doubts`` concern the runs."""
     key = _key(recipe, surrogate)
-    if not overwrite and made_with(out) == key:
+    # Release 1.0's default was the coupling, and its finished models still answer the call that made them.
+    former = (
+        surrogate == "auto" and made_with(out) == _key(recipe, "coupling") and read_manifest(out)["format_version"] == 1
+    )
+    if not overwrite and (made_with(out) == key or former):
         return load(out)
     if out.is_file() or (not overwrite and (out / MANIFEST).exists()):
         raise InputError(
             f"{out} {'is a file' if out.is_file() else 'holds another model'}. Choose another folder"
             + ("." if out.is_file() else ", or allow it with --overwrite.")
         )
-    data = recipe.runs
-    runs = data.ensemble
-    if len(runs) < _LEAST_RUNS:
-        raise InputError(f"{runs.source} has {len(runs)} usable runs, and training needs at least {_LEAST_RUNS}.")
-    contenders: list[Surrogate] = [GaussianSurrogate.fit(runs, data.training)]
-    if not contenders[0].scalings[SOLUTION].variance.any():
-        raise InputError(
-            f"{runs.source}: {', '.join(runs.spaces[SOLUTION].slices)} is the same in all runs, "
-            "so sensors have nothing to read."
-        )
-
-    fallback = None
-    if surrogate == "coupling" and len(runs) < _LEAST_FOR_NETWORKS:
-        fallback = f"{len(runs)} runs are too few for a coupling"
-    elif surrogate != "gaussian":
-        results = [recipe.fit(stage) for stage in _stages(recipe, surrogate)]
-        contenders.insert(0, load_surrogate(results[-1]))
-    scores = held_out_scores(contenders, runs.select(data.held_out), _TRIALS.get(recipe.preset, 64))
-    if "coupling" in scores and recipe.preset != "paper" and loses_to_kriging(scores, len(data.held_out)):
-        fallback = "The coupling did not beat kriging on held-out runs"
-    if fallback:
-        warnings.warn(f"{runs.source}: {fallback}, so the model is kriging.", TrustWarning, stacklevel=3)
-
-    kriging = GaussianSurrogate.fit(runs)
-    notes = {
-        "key": key,
-        "runs": len(runs),
-        "preset": recipe.preset,
-        "request": data.request,
-        "held_out": scores,
-        "fallback": fallback,
-    }
-    if fallback or surrogate == "gaussian":
-        save_surrogate(kriging, out, notes)
-    else:
-        save_surrogate(kriging, out / KRIGING, {"key": key, "request": data.request})
-        save_surrogate(contenders[0], out, notes)
+    outcome = Contest(recipe).run(surrogate)
+    request = {name: each for name, each in recipe.request.items() if name not in TRANSFORM_OPTIONS}
+    notes = {"key": key, "runs": len(recipe.prepared[0]), "preset": recipe.preset, "request": request}
+    if outcome.kept is not outcome.kriging:
+        save_surrogate(outcome.kriging, out / KRIGING, {"key": key, "request": request})
+    save_surrogate(outcome.kept, out, notes | {"held_out": outcome.scores, "warnings": [*doubts, *outcome.doubts]})
     return load(out)
 
 
-def _stages(recipe: Recipe, surrogate: str) -> list[str]:
-    return recipe.coupling_stages() if surrogate == "coupling" else ["fno"] * (surrogate == "fno")
-
-
 def _key(recipe: Recipe, surrogate: str) -> str:
-    if surrogate not in _SURROGATES:
-        raise InputError(f"The surrogate is {surrogate!r}, but must be one of {', '.join(_SURROGATES)}.")
-    configs = [recipe.config(stage) for stage in _stages(recipe, surrogate)]
+    if surrogate not in SURROGATES:
+        raise InputError(f"The surrogate is {surrogate!r}, but must be one of {', '.join(SURROGATES)}.")
+    stages = recipe.coupling_stages() if surrogate in ("auto", "coupling") else ["fno"] * (surrogate == "fno")
+    configs = [recipe.config(stage) for stage in stages]
     for config in configs:
         config["data"]["init_args"] = {
             key: value for key, value in config["data"]["init_args"].items() if key not in ("path", "folder")
         }
-    return digest(surrogate, recipe.runs.identity, configs)
-
-
-def _as_list(names: Any) -> list[str]:
-    return [str(names)] if isinstance(names, str | Path) else [str(name) for name in names or ()]
+    return digest(surrogate, recipe.prepared[1], configs)

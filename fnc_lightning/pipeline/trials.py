@@ -28,7 +28,7 @@ def experiment(recipe: Recipe, model: Path, design: str) -> Experiment:
 
 def _changes(model: Path, design: str, cases: int, arguments: dict[str, Any]) -> dict[str, Any]:
     arguments = {"model": str(model), "design": design, **arguments}
-    if read_manifest(model)["kind"] == "gaussian":
-        # Kriging is exact, and the baseline under every preset: it takes neither the paper's bound nor its sampler.
+    if read_manifest(model)["kind"] in ("gaussian", "mixture"):
+        # Baselines in closed form under every preset: they take neither the paper's bound nor its sampler.
         arguments |= {"contrastive": None, "langevin": None, "goal": None}
     return {"model": {"init_args": arguments}, "data": {"init_args": {"test_cases": cases}}}

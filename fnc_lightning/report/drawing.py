@@ -4,18 +4,29 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from fnc_lightning.core.domain import Domain
-from fnc_lightning.core.longitudes import map_axes
+from fnc_lightning.core.geography import map_axes
 from fnc_lightning.core.region import Region
 from fnc_lightning.core.space import Space
 from fnc_lightning.core.times import is_time
+from fnc_lightning.core.transform import Transform
 from fnc_lightning.report.quantities import Quantity, labelled, plain
 
-__all__ = ["colour_scale", "draw_band", "draw_domain", "draw_points", "draw_region", "draw_values", "grid_axes"]
+__all__ = [
+    "colour_scale",
+    "draw_band",
+    "draw_domain",
+    "draw_points",
+    "draw_region",
+    "draw_values",
+    "grid_axes",
+    "value_scale",
+]
 
 _SLICES, _MOST_SLICE_CELLS, _MOST_CLOUD_POINTS = 3, 32, 4000
 _REGION_RESOLUTION = {1: 2000, 2: 400, 3: 20}
@@ -37,6 +48,21 @@ def colour_scale(*arrays: np.ndarray, colours: str = "viridis", centred: bool = 
         low, high = -max(-low, high), max(-low, high)
     margin = 0.0 if high > low else 0.05 * abs(high) or 1.0
     return ScalarMappable(Normalize(low - margin, high + margin), colours)
+
+
+def value_scale(transform: Transform, *arrays: np.ndarray) -> ScalarMappable:
+    """A scale that suits a variable: over decades, round a circle, or a colour for each class."""
+    scale = colour_scale(*arrays)
+    low, high = scale.get_clim()
+    if transform.kind == "circular":
+        return ScalarMappable(Normalize(transform.origin, transform.origin + transform.scale), "twilight")
+    if transform.classes:
+        return ScalarMappable(Normalize(-0.5, transform.width - 0.5), colormaps["viridis"].resampled(transform.width))
+    if transform.kind == "log" and low > 0:
+        return ScalarMappable(LogNorm(low, high), "viridis")
+    if transform.kind == "asinh" and not transform.origin:
+        return ScalarMappable(SymLogNorm(10 ** math.ceil(math.log10(transform.scale)), 0.5, low, high), "viridis")
+    return scale
 
 
 def draw_values(
@@ -97,7 +123,7 @@ def draw_points(axes: Any, domain: Domain, positions: np.ndarray, numbered: bool
         shown = np.column_stack([shown, np.full(len(shown), 0.5)])
         place["transform"] = axes.get_xaxis_transform()
     # Marks at the edge would otherwise make the layout leave room for them.
-    axes.plot(*shown.T, linestyle="none", **place | style)[0].set_in_layout(False)
+    axes.plot(*shown.T, **{"linestyle": "none"} | place | style)[0].set_in_layout(False)
     for number, position in enumerate(shown if numbered else (), 1):
         axes.text(*position, str(number), ha="center", va="center_baseline", size=7.5, **place | {"zorder": 6})
 

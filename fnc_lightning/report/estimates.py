@@ -1,6 +1,6 @@
 """The numbers behind the plots of a posterior."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from fnc_lightning.core.domain import Domain
 from fnc_lightning.errors import InputError
+from fnc_lightning.inference.marginals import CategoryMarginals, Marginals
 from fnc_lightning.inference.posterior import Posterior
 from fnc_lightning.report.quantities import Quantity, quantities
 
@@ -18,7 +19,11 @@ _FUNCTION_SAMPLES, _SCALAR_SAMPLES = 4, 1000
 
 @dataclass(frozen=True)
 class Estimate:
-    """A posterior of one quantity. Arrays are ``(nodes, channels)``, and the samples have one more axis in front."""
+    """A posterior of one quantity. Arrays are ``(nodes, channels)``, and the samples have one more axis in front.
+
+    A category has a ``probability`` along one more axis at the end. Its other values are classes' indices, the mean
+    that of the likeliest; its ``std`` is the chance that this one is wrong.
+    """
 
     quantity: Quantity
     mean: np.ndarray
@@ -27,32 +32,43 @@ class Estimate:
     q95: np.ndarray
     samples: np.ndarray
     truth: np.ndarray | None
+    probability: np.ndarray | None = None
 
 
-def estimates(posterior: Posterior, truth: Mapping[Any, Any] | None) -> list[Estimate]:
-    """Of every quantity, the solution's first. ``truth`` holds one run of any of the variables."""
+def estimates(posterior: Posterior, truth: Mapping[Any, Any] | None, fields: Sequence[str] = ()) -> list[Estimate]:
+    """Of every quantity or of some fields', the solution's first. ``truth`` holds one run of any of the variables."""
     shown = [each for space in posterior.surrogate.spaces.values() for each in quantities(space)]
     names = dict.fromkeys(each.variable.name for each in shown)
     if truth is not None and not any(name in truth for name in names):
         raise InputError(f"The truth has none of the model's variables, which are {', '.join(names)}.")
-    summary, few = posterior.to_xarray(), posterior.sample(_FUNCTION_SAMPLES)
-    many = few
-    if any(each.kind == "scalar" for each in shown):
-        # At a single position, so that the functions cost next to nothing.
-        many = posterior.sample(_SCALAR_SAMPLES, shown[0].space.domain.nodes[:1])
     found = []
-    for quantity in shown:
-        name = quantity.variable.name
-        statistics = {key: quantity.at_nodes(summary[f"{name}_{key}"]) for key in ("mean", "std", "q05", "q95")}
-        samples = quantity.at_nodes((many if quantity.kind == "scalar" else few)[name], ("sample",))
-        known = quantity.at_nodes(truth[name]) if truth is not None and name in truth else None
-        found.append(Estimate(quantity, **statistics, samples=samples, truth=known))
+    for field in fields or posterior.surrogate.spaces:
+        space = posterior.surrogate.spaces[field]
+        chunks = [each for _, each in posterior.marginals(field, space.domain.nodes)]
+        samples = posterior.draws(_FUNCTION_SAMPLES if space.domain.dims else _SCALAR_SAMPLES, {field: space})[field]
+        for quantity in quantities(space):
+            name, start = quantity.variable.name, space.slices[quantity.variable.name].start
+            own = slice(quantity.channels.start - start, quantity.channels.stop - start)
+            parts = [_statistics(chunk[name]) for chunk in chunks]
+            statistics = {key: np.concatenate([part[key] for part in parts])[:, own] for key in parts[0]}
+            drawn = samples[: None if quantity.kind == "scalar" else _FUNCTION_SAMPLES, :, quantity.channels]
+            known = quantity.at_nodes(truth[name]) if truth is not None and name in truth else None
+            found.append(Estimate(quantity, **statistics, samples=drawn, truth=known))
     return found
+
+
+def _statistics(marginals: Marginals | CategoryMarginals) -> dict[str, np.ndarray]:
+    if isinstance(marginals, Marginals):
+        return marginals.summary()
+    likeliest, chances = marginals.probability.argmax(-1).astype(float), marginals.probability
+    return dict.fromkeys(("mean", "q05", "q95"), likeliest) | {"std": 1 - chances.max(-1), "probability": chances}
 
 
 def position_among(found: list[Estimate], domain: Domain) -> tuple[str, list[Estimate]] | None:
     """Scalars named ``NAME_<coordinate>``, one for each coordinate, are a position: its name, and those scalars."""
-    scalars = {each.quantity.name: each for each in found if each.quantity.kind == "scalar"}
+    scalars = {
+        each.quantity.name: each for each in found if each.quantity.kind == "scalar" and each.probability is None
+    }
     for name in scalars:
         stem = name.removesuffix(f"_{domain.names[0]}")
         if stem != name and all(f"{stem}_{axis}" in scalars for axis in domain.names):

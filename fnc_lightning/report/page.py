@@ -7,15 +7,19 @@ from importlib.resources import files
 from typing import Any
 
 import jinja2
+import numpy as np
 from matplotlib.figure import Figure
 
 from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.io.layout_files import place_texts
+from fnc_lightning.report.answers import answers
 from fnc_lightning.report.figures import png
-from fnc_lightning.report.layouts import plot_expected_error, plot_layout
+from fnc_lightning.report.layouts import plot_expected_error, plot_site
 from fnc_lightning.report.posteriors import plot_posterior
 from fnc_lightning.report.scores import plot_calibration, plot_comparison, scored_variables
+from fnc_lightning.wording import goal_phrase
 
 __all__ = ["Findings", "render_page"]
 
@@ -37,6 +41,8 @@ class Findings:
         scores: By method, with the model's own last. Calibration is shown of that.
         scored_on: A sentence on where those come from.
         warnings: Reasons for doubt. The page adds the posterior's and those that the scores give.
+        value_map: What one more sensor would gain at each node.
+        detection: Its scores on given runs, if that is the goal.
     """
 
     name: str
@@ -49,13 +55,15 @@ class Findings:
     scores: Mapping[str, Mapping[str, Any]]
     scored_on: str
     warnings: Sequence[str] = ()
+    value_map: np.ndarray | None = None
+    detection: Mapping[str, Any] | None = None
 
 
 def render_page(findings: Findings) -> str:
     layout, rules, scores = findings.layout, findings.constraints, findings.scores
     figures = {
-        "layout": plot_layout(
-            layout, exclude=rules.exclude, candidates=rules.candidates, existing=rules.existing or None
+        "layout": plot_site(
+            layout, rules.exclude, rules.candidates, rules.existing or None, rules.route, findings.value_map
         ),
         "expected_error": plot_expected_error(layout, findings.kriging),
         "posterior": plot_posterior(findings.posterior, findings.truth),
@@ -72,7 +80,9 @@ def render_page(findings: Findings) -> str:
         vars(findings),
         warnings=list(dict.fromkeys([*findings.warnings, *findings.posterior.warnings, *_doubts(scores)])),
         images={name: _embedded(figure) for name, figure in figures.items()},
-        sensor_columns=layout.space.coordinate_texts(layout.positions) | layout.sites.extra,
+        sensor_columns=place_texts(layout.sites.positions, layout.space) | layout.sites.extra,
+        goal=goal_phrase(layout.goal),
+        answers=answers(findings.posterior),
     )
 
 

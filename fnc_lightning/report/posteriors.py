@@ -9,10 +9,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from fnc_lightning.core.domain import Domain
-from fnc_lightning.core.longitudes import map_axes
+from fnc_lightning.core.geography import map_axes
 from fnc_lightning.core.space import Space
 from fnc_lightning.inference.posterior import Posterior
-from fnc_lightning.report.drawing import colour_scale, draw_band, draw_domain, draw_points, draw_values
+from fnc_lightning.report.drawing import colour_scale, draw_band, draw_domain, draw_points, draw_values, value_scale
 from fnc_lightning.report.estimates import Estimate, estimates, position_among
 from fnc_lightning.report.figures import SENSOR, Panel, arrange
 from fnc_lightning.report.palette import MODEL, TRUTH
@@ -23,6 +23,7 @@ __all__ = ["plot_overview", "plot_posterior"]
 
 _MOST_PANELS = 36
 _MOST_NUMBERED = 20
+_MOST_CLASSES = 10
 _STAR: dict[str, Any] = {"marker": "*", "markersize": 13, "color": TRUTH, "markeredgecolor": "white", "zorder": 7}
 _DRAWS: dict[str, Any] = {"marker": ".", "markersize": 4, "color": MODEL, "alpha": 0.3, "markeredgewidth": 0}
 
@@ -76,7 +77,10 @@ class _Sensors:
         draw_points(axes, space.domain, positions[self.existing :], self.numbered, **style)
 
     def show_readings(self, axes: Any, channel: int) -> None:
-        values, noise = self.readings.values[:, channel], self.readings.noise[:, channel]
+        values, noise = (
+            self.readings.values[:, channel],
+            self.readings.sites.observation.deviation(self.readings.values)[:, channel],
+        )
         if (read := np.isfinite(values)).any():
             across = self.space.domain.wrap(self.readings.positions)[read, 0]
             axes.errorbar(
@@ -86,13 +90,21 @@ class _Sensors:
 
 def _maps(estimate: Estimate, sensors: _Sensors, smooth: bool = False) -> list[Panel]:
     quantity, truth, samples = estimate.quantity, estimate.truth, estimate.samples[:2]
-    shared = colour_scale(estimate.mean, *samples[: 0 if smooth else None], *([] if truth is None else [truth]))
+    transform = quantity.variable.transform
+    shared = value_scale(
+        transform, estimate.mean, *samples[: 0 if smooth else None], *([] if truth is None else [truth])
+    )
     pictures = [
         ("Posterior mean", estimate.mean, shared),
         ("Spread (standard deviation)", estimate.std, colour_scale(estimate.std, np.zeros(1), colours="magma")),
     ]
-    if truth is not None:
+    if transform.classes:
+        pictures = [("Likeliest class", estimate.mean, shared), ("Chance that it is wrong", *pictures[1][1:])]
+        pictures = [("Truth", truth, shared), *pictures] if truth is not None else pictures
+    elif truth is not None:
         error = estimate.mean - truth
+        if transform.kind == "circular":
+            error = (error + transform.scale / 2) % transform.scale - transform.scale / 2
         diverging = colour_scale(error, colours="RdBu_r", centred=True)
         pictures = [("Truth", truth, shared), *pictures, ("Mean minus truth", error, diverging)]
     pictures += [(f"Sample {number}", sample, shared) for number, sample in enumerate(samples, 1)]
@@ -104,7 +116,9 @@ def _maps(estimate: Estimate, sensors: _Sensors, smooth: bool = False) -> list[P
         draw_values(axes, quantity, values, scale, smooth=smooth)
         sensors.mark(axes, quantity.space)
         bar = axes.inset_axes((1.12, 0.15, 0.04, 0.7) if quantity.kind == "volume" else (1.04, 0, 0.05, 1))
-        axes.figure.colorbar(scale, bar, label=label)
+        drawn = axes.figure.colorbar(scale, bar, label=label)
+        if scale is shared and 0 < len(transform.classes) <= _MOST_CLASSES:
+            drawn.set_ticks(range(transform.width), labels=[plain(str(each)) for each in transform.classes])
 
     return [Panel(title, partial(draw, values, scale), quantity.space.domain.dims) for title, values, scale in pictures]
 
@@ -132,19 +146,43 @@ def _draw_line(estimate: Estimate, sensors: _Sensors, axes: Any) -> None:
 
 
 def _draw_histogram(estimate: Estimate, axes: Any) -> None:
+    if estimate.probability is not None:
+        return _draw_classes(estimate, estimate.probability.ravel(), axes)
     samples = estimate.samples.ravel()
-    axes.hist(samples, 30 if np.ptp(samples) > 1e-9 * np.abs(samples).max() else 1, color=MODEL, alpha=0.5)
+    bins = 30 if np.ptp(samples) > 1e-9 * np.abs(samples).max() else 1
+    decades = estimate.quantity.variable.transform.kind == "log" and samples.max() > 10 * samples.min() > 0
+    axes.hist(samples, np.geomspace(samples.min(), samples.max(), bins) if decades else bins, color=MODEL, alpha=0.5)
     draw_values(axes, estimate.quantity, estimate.mean, color=MODEL, linewidth=2, label="posterior mean")
     if estimate.truth is not None:
         draw_values(axes, estimate.quantity, estimate.truth, color=TRUTH, linestyle="--", label="truth")
     axes.set(yticks=[], ylabel="posterior density")
-    axes.locator_params("x", nbins=3)
-    axes.ticklabel_format(axis="x", scilimits=(-4, 8), useOffset=False)
+    if decades:
+        axes.set_xscale("log")
+    else:
+        axes.locator_params("x", nbins=3)
+        axes.ticklabel_format(axis="x", scilimits=(-4, 8), useOffset=False)
+
+
+def _draw_classes(estimate: Estimate, chances: np.ndarray, axes: Any) -> None:
+    """The likeliest few, and the true one."""
+    true = [] if estimate.truth is None or not estimate.truth.item() >= 0 else [int(estimate.truth.item())]
+    shown = list(dict.fromkeys([*np.argsort(-chances)[: _MOST_CLASSES - 1].tolist(), *true]))
+    axes.barh(range(len(shown)), chances[shown], color=MODEL, alpha=0.7)
+    for each in true:
+        axes.plot(chances[each], shown.index(each), linestyle="none", clip_on=False, label="true class", **_STAR)
+    axes.set_yticks(
+        range(len(shown)), [plain(str(estimate.quantity.variable.transform.classes[each])) for each in shown]
+    )
+    axes.set(xlabel="probability", ylabel=estimate.quantity.label)
+    axes.invert_yaxis()
 
 
 def _joint(found: list[Estimate], sensors: _Sensors) -> list[Panel]:
     """A position on the domain, or else exactly two scalars against each other."""
-    space, scalars = sensors.space, [each for each in found if each.quantity.kind == "scalar"]
+    space, scalars = (
+        sensors.space,
+        [each for each in found if each.quantity.kind == "scalar" and each.probability is None],
+    )
     if space.domain.dims > 1 and (position := position_among(found, space.domain)):
         name, parts = position
         return [Panel(f"Where the {plain(name)} is", partial(_draw_position, name, parts, sensors), space.domain.dims)]

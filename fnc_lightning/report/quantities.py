@@ -72,7 +72,11 @@ class Quantity:
         if isinstance(array, xr.DataArray) and set(dims) <= set(array.dims):
             array = array.squeeze([dim for dim in array.dims if dim not in dims and array.sizes[dim] == 1])
             array = self._in_order(array).transpose(..., *dims)
-        values = np.asarray(array, np.float64)
+        values = (
+            variable.transform.indices(np.asarray(array))
+            if variable.transform.classes
+            else np.asarray(array, np.float64)
+        )
         if values.shape[len(leading) :] != shape:
             raise InputError(f"{variable.name} has shape {values.shape}, but one run of it has shape {shape}.")
         values = xr.Variable(dims, values).transpose(*leading, *space.point_dims, *variable.folded, ...).values

@@ -31,13 +31,13 @@ class Encoder(nn.Module):
     def __init__(self, space: Space, siren: dict[str, Any] | None = None, centre: bool = True) -> None:
         super().__init__()
         self.scaling, self.centre, self._siren = Scaling(space), centre, siren
-        self.register_buffer("low", torch.zeros(space.channels, dtype=torch.float64))
-        self.register_buffer("span", torch.ones(space.channels, dtype=torch.float64))
+        self.register_buffer("low", torch.zeros(space.model_channels, dtype=torch.float64))
+        self.register_buffer("span", torch.ones(space.model_channels, dtype=torch.float64))
         self._periodic = np.flatnonzero(space.domain.periodic & centre).tolist()
         self._open = [axis for axis in range(space.domain.dims) if axis not in self._periodic]
         inputs = space.domain.dims + len(self._periodic)
-        self.siren = None if siren is None else ModulatedSiren(inputs, space.channels, **siren)
-        self.size = space.channels if self.siren is None else self.siren.latent_size
+        self.siren = None if siren is None else ModulatedSiren(inputs, space.model_channels, **siren)
+        self.size = space.model_channels if self.siren is None else self.siren.latent_size
 
     def settings(self) -> dict[str, Any]:
         return {"siren": self._siren, "centre": self.centre}

@@ -58,7 +58,7 @@ def _locations(scaling: Scaling) -> Tensor:
 
 def _kernel_factors(scaling: Scaling, length: float, most: int) -> Tensor:
     """A pivoted Cholesky root of the Matérn correlation, with independent channels."""
-    locations, channels = _locations(scaling), scaling.space.channels
+    locations, channels = _locations(scaling), scaling.space.model_channels
     factors = torch.zeros(len(locations), min(most // channels, len(locations)), dtype=torch.float64)
     left = torch.ones(len(locations), dtype=torch.float64)
     for column in range(factors.shape[1]):
@@ -121,7 +121,7 @@ def _column_distances(subsets: Tensor, scalings: list[Scaling]) -> Tensor:
     distances = torch.full((*subsets.shape, subsets.shape[1]), 1e6, dtype=torch.float64)
     start = 0
     for scaling in scalings:
-        local, channels = subsets - start, scaling.space.channels
+        local, channels = subsets - start, scaling.space.model_channels
         inside = (local >= 0) & (local < scaling.mean.numel())
         locations = _locations(scaling)[local * inside // channels]
         alike = inside[:, :, None] & inside[:, None] & (local[:, :, None] % channels == local[:, None] % channels)

@@ -70,8 +70,9 @@ class Interpolator:
         self.domain, self.smoothness, self.length = domain, smoothness, length
         self.nodes = torch.from_numpy(domain.to_unit(domain.nodes))
         self._neighbours = min(len(self.nodes), {0: 1, 1: 6, 2: 16}.get(domain.dims, 32))
-        regular = domain.shape is not None and len(domain.shape) == domain.dims
-        counts = np.array(domain.shape if regular else [len(self.nodes) ** (1 / max(domain.dims, 1))] * domain.dims)
+        counts = np.array(
+            domain.shape if domain.is_grid else [len(self.nodes) ** (1 / max(domain.dims, 1))] * domain.dims
+        )
         self.cells = torch.from_numpy(np.maximum(counts - ~domain.periodic, 1).astype(float))
 
     @classmethod
@@ -103,7 +104,12 @@ class Interpolator:
         if not points.requires_grad and (gaps[:, 0] < 1e-5).all():
             ones = torch.ones_like(indices[:, :1], dtype=torch.float64)
             return Stencil(indices[:, :1], ones, ones[:, 0] - 1)
-        return self._krige(points.double(), indices)
+        stencil = self._krige(points.double(), indices)
+        if not points.requires_grad:  # Exact at a node even where another all but coincides with it.
+            at_node = torch.as_tensor(gaps[:, 0] < 1e-5, device=points.device)
+            stencil.weights[at_node] = 0
+            stencil.weights[at_node, 0] = 1
+        return stencil
 
     def nearest(self, points: Tensor) -> np.ndarray:
         """The index of each point's nearest node."""

@@ -1,19 +1,17 @@
-"""Remember a network's last outputs: placement asks about the same latents at many sets of points."""
+"""Remember the last few results of some costly work."""
 
-from collections.abc import Callable
-
-import torch
-from torch import Tensor
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 __all__ = ["Memo"]
 
+T = TypeVar("T")
 _KEPT = 16
 
 
 class Memo(dict):
-    def __call__(self, function: Callable[[Tensor], Tensor], latents: Tensor) -> Tensor:
-        key = (latents.cpu().numpy().tobytes(), latents.device, torch.is_inference_mode_enabled())
-        self[key] = self.pop(key) if key in self else function(latents)
+    def __call__(self, key: Hashable, work: Callable[[], T]) -> T:
+        result = self[key] = self.pop(key) if key in self else work()
         if len(self) > _KEPT:
             del self[next(iter(self))]
-        return self[key]
+        return result

@@ -71,7 +71,9 @@ class OperatorSurrogate(Surrogate):
         self.register_buffer("noise_scale", torch.ones(()))
         self.noise = torch.zeros(1, _noise_channels(noise_shape, self.grid.shape), *self.grid.shape)
         inputs = sum(channels[name] if name in self.inputs_on_grid else size for name, size in self.sizes.items())
-        self.network = self._make_network(inputs + self.landmarks.shape[1], spaces[SOLUTION].channels - self.given)
+        self.network = self._make_network(
+            inputs + self.landmarks.shape[1], spaces[SOLUTION].model_channels - self.given
+        )
         self.solutions = Memo()
         self.register_load_state_dict_post_hook(lambda module, _: module.solutions.clear())
 
@@ -90,10 +92,7 @@ class OperatorSurrogate(Surrogate):
 
     def decode(self, latents: Tensor, field: str, points: Tensor) -> Tensor:
         if field == SOLUTION:
-            fixed = not (latents.requires_grad or next(self.network.parameters()).requires_grad)
-            return self.interpolate(
-                self.solutions(self.solve, latents) if fixed else self.solve(latents), field, points
-            )
+            return self.interpolate(self._recall(latents), field, points)
         return self.interpolate(self.inputs[field](self._split(latents)[field]), field, points)
 
     @torch.no_grad()
@@ -136,6 +135,13 @@ class OperatorSurrogate(Surrogate):
             )
         return NeuralSPDE(self.grid.shape, inputs, noises, outputs, **sizes)
 
+    def _recall(self, latents: Tensor) -> Tensor:
+        """`solve`, remembered: placement asks about the same latents at many sets of points."""
+        if latents.requires_grad or next(self.network.parameters()).requires_grad:
+            return self.solve(latents)
+        key = (latents.cpu().numpy().tobytes(), latents.device, torch.is_inference_mode_enabled())
+        return self.solutions(key, lambda: self.solve(latents))
+
     def _split(self, latents: Tensor) -> dict[str, Tensor]:
         return dict(zip(self.sizes, latents.split(list(self.sizes.values()), 1)))
 
@@ -173,8 +179,8 @@ class OperatorSurrogate(Surrogate):
 
 def input_channels(spaces: dict[str, Space]) -> dict[str, int]:
     """How many of each field's first channels the operator reads."""
-    hidden = {name: space.channels for name, space in spaces.items() if name != SOLUTION}
-    return hidden or {SOLUTION: next(iter(spaces[SOLUTION].slices.values())).stop}
+    hidden = {name: space.model_channels for name, space in spaces.items() if name != SOLUTION}
+    return hidden or {SOLUTION: next(iter(spaces[SOLUTION].model_slices.values())).stop}
 
 
 def _noise_channels(noise_shape: list[int] | None, grid: tuple[int, ...]) -> int:

@@ -24,7 +24,7 @@ class Oracle(OperatorSurrogate):
     def bound(self, noise: Tensor) -> Self:
         """A copy that shares all weights, for runs with this `scaled_noise`."""
         bound = copy.copy(self)
-        bound.noise, bound.solutions = noise, Memo()
+        bound.noise, bound.solutions, bound.memo = noise, Memo(), Memo()
         return bound
 
     def scaled_noise(self, driving_noise: np.ndarray) -> Tensor:

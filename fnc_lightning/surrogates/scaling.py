@@ -1,18 +1,23 @@
 """Between the data's own units and the deviations of unit size that models work with."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from fnc_lightning.core.ensemble import Field
 from fnc_lightning.core.space import Space
+from fnc_lightning.core.transform import Transform
+from fnc_lightning.sensors.gaussian import GaussianNoise
 from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.surrogates.interpolation import Interpolator
 from fnc_lightning.surrogates.nodal import borrow_for_scarce_nodes, fill_gaps, snap_to_nodes
 
-__all__ = ["Scaling", "affordable_runs"]
+__all__ = ["LEAST_NOISE", "Scaling", "affordable_runs"]
 
-_LEAST_NOISE = 3e-4  # Of a variable's spread: below this, float32 networks cannot tell readings apart.
+LEAST_NOISE = 3e-4  # Of a variable's spread: below this, float32 networks cannot tell readings apart.
+_TYPICAL_NOISE = 0.05
 _MOST_VALUES = 5e7
 _MOST_RUNS = 20_000
 _MOST_RUNS_WITH_GAPS = 6_000
@@ -21,14 +26,16 @@ _MOST_RUNS_WITH_GAPS = 6_000
 def affordable_runs(indices: np.ndarray, *fields: Field) -> np.ndarray:
     """Evenly spread ones of these runs, as many as covariances are estimated from. This bounds time and memory."""
     runs = len(indices)
-    columns = sum(max(len(field.space.domain.nodes), field.values.shape[1]) * field.space.channels for field in fields)
+    columns = sum(
+        max(len(field.space.domain.nodes), field.values.shape[1]) * field.space.model_channels for field in fields
+    )
     gaps = any(field.positions is not None or np.isnan(field.values[:16]).mean() > 0.05 for field in fields)
     count = min(runs, _MOST_RUNS_WITH_GAPS if gaps else _MOST_RUNS, max(int(_MOST_VALUES / columns), 32))
     return indices[np.arange(count) * runs // count]
 
 
 class Scaling(nn.Module):
-    """A field's mean at every node and a scale for every variable.
+    """After each variable's transform: a field's mean at every node, and a scale for every variable.
 
     Attributes:
         mean: ``(nodes, channels)``, in float64 so that small changes on a large offset survive.
@@ -45,9 +52,9 @@ class Scaling(nn.Module):
     def __init__(self, space: Space) -> None:
         super().__init__()
         self.space = space
-        shape = (len(space.domain.nodes), space.channels)
+        shape = (len(space.domain.nodes), space.model_channels)
         self.register_buffer("mean", torch.zeros(shape, dtype=torch.float64))
-        self.register_buffer("scale", torch.ones(space.channels, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(space.model_channels, dtype=torch.float64))
         self.register_buffer("variance", torch.ones(shape))
         self.register_buffer("kernel", torch.tensor([2.5, 8.0]))
         self._interpolator = Interpolator(space.domain)
@@ -57,6 +64,7 @@ class Scaling(nn.Module):
         scaling, space = cls(field.space), field.space
         field = field.select(affordable_runs(indices, field))
         values = field.values if field.positions is None else snap_to_nodes(space.domain, field.positions, field.values)
+        values = space.to_model(values)
         values = borrow_for_scarce_nodes(space.domain, values)
         # One real value a node, as an offset, keeps float32 accurate and a constant node exactly constant.
         anchor = np.take_along_axis(values, np.isfinite(values).argmax(0)[None], 0)[0]
@@ -95,16 +103,41 @@ class Scaling(nn.Module):
         return self.interpolator.stencil(points.flatten(0, -2))(self.mean).view(*points.shape[:-1], len(self.scale))
 
     def deviations(self, values: Tensor, points: Tensor) -> Tensor:
-        """Scale ``(..., points, channels)``, given at points in the unit box."""
+        """Scale transformed ``(..., points, channels)``, given at points in the unit box."""
         return ((values - self.mean_at(points)) / self.scale).float()
 
-    def observation(self, noise: np.ndarray) -> Observation:
+    def gaussian_noise(self, noise: np.ndarray) -> GaussianNoise:
         """Sensors with this noise in the data's units, ``(sensors, channels)``, as they read scaled values."""
-        return Observation((torch.as_tensor(np.array(noise), device=self.mean.device) / self.scale).clamp(_LEAST_NOISE))
+        return GaussianNoise(
+            (torch.as_tensor(np.array(noise), device=self.mean.device) / self.scale).clamp(LEAST_NOISE)
+        )
 
-    def in_units(self, scaled: Tensor, points: Tensor, shift: bool = True) -> np.ndarray:
-        """From values that are flat over points and channels to ``(..., points, channels)``; spreads take no shift."""
-        return (scaled.unflatten(-1, (len(points), -1)) * self.scale + shift * self.mean_at(points)).cpu().numpy()
+    def unscaled(self, scaled: Tensor, points: Tensor) -> np.ndarray:
+        """From values that are flat over points and channels to transformed ``(..., points, channels)``."""
+        return (scaled.unflatten(-1, (len(points), len(self.scale))) * self.scale + self.mean_at(points)).cpu().numpy()
+
+    def in_units(self, scaled: Tensor, points: Tensor) -> np.ndarray:
+        """The same in the data's own units and channels."""
+        return self.space.from_model(self.unscaled(scaled, points))
+
+    def unit(self, values: np.ndarray) -> np.ndarray:
+        """What one scaled unit is in the data's units, near these values of ``(..., channels)``."""
+        return self.scale.cpu().numpy()[np.cumsum(self.space.widths) - 1] / self.space.apply(Transform.slope, values)
+
+    def floored(self, sensors: Observation) -> Observation:
+        """With no noise below what can be told apart, even at the variables' smallest values."""
+        smallest = self.space.from_model((self.mean.amin(0) - 3 * self.scale).cpu().numpy())
+        return sensors.with_least_noise(LEAST_NOISE * self.unit(smallest))
+
+    def typical_sensor(self) -> Observation:
+        """For checks, where no user's is known: its noise is a twentieth of the spread, or a third of asinh's scale."""
+        space = self.space
+        kinds, scales = (
+            space.per_channel([getattr(each.transform, key) for each in space.variables]) for key in ("kind", "scale")
+        )
+        noise = _TYPICAL_NOISE * self.unit(np.ones((1, space.channels)))
+        sensor = Observation.plain(np.where(kinds == "asinh", scales / 3, noise * (kinds != "log")), space.domain.dims)
+        return replace(sensor, relative=noise * (kinds == "log"))
 
     def scaled(self, field: Field, some: np.ndarray | slice = slice(None)) -> tuple[Tensor, Tensor]:
         """A field's points, or some, in the unit box, ``([runs,] points, dims)``, and its scaled values there."""
@@ -113,12 +146,15 @@ class Scaling(nn.Module):
         at_nodes = field.positions is None and (
             nodes is self.space.domain.nodes or np.array_equal(nodes, self.space.domain.nodes)
         )
-        values = torch.as_tensor(np.array(field.values[:, some]), device=points.device)
+        values = torch.as_tensor(self.space.to_model(np.array(field.values[:, some])), device=points.device)
         return points, ((values - (self.mean[some] if at_nodes else self.mean_at(points))) / self.scale).float()
 
 
 def _scale_groups(space: Space) -> list[slice]:
     """Channels that share a scale: a function's do; a vector's entries may each have another unit."""
-    if space.domain.dims:
-        return list(space.slices.values())
-    return [slice(channel, channel + 1) for channel in range(space.channels)]
+    groups = []
+    for variable in space.variables:
+        own = space.model_slices[variable.name]
+        size = own.stop - own.start if space.domain.dims else variable.transform.width
+        groups += [slice(start, start + size) for start in range(own.start, own.stop, size)]
+    return groups

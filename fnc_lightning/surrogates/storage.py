@@ -15,16 +15,18 @@ from torch import Tensor
 from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.atomic import atomic_path, write_json
+from fnc_lightning.surrogates.bank import Bank
 from fnc_lightning.surrogates.surrogate import Surrogate
 
 __all__ = ["MANIFEST", "best_device", "load_folder", "load_surrogate", "read_manifest", "save_folder", "save_surrogate"]
 
 MANIFEST = "manifest.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 lacks transforms, stations, weights and the bank, each of which is optional.
 
 # Imported by need: the operator's library is slow to import.
 _KINDS = {
     "gaussian": ("surrogate", "GaussianSurrogate"),
+    "mixture": ("surrogate", "MixtureSurrogate"),
     "coupling": ("coupling", "Coupling"),
     "fno": ("operator", "OperatorSurrogate"),
     "oracle": ("oracle", "Oracle"),
@@ -86,7 +88,13 @@ def save_surrogate(surrogate: Surrogate, folder: str | Path, notes: Mapping[str,
     for name, space in surrogate.spaces.items():
         spaces[name], arrays = space.to_state()
         tensors |= {f"spaces.{name}.{key}": torch.from_numpy(array.copy()) for key, array in arrays.items()}
-    manifest = {"kind": surrogate.kind, "notes": notes or {}, "settings": surrogate.settings(), "spaces": spaces}
+    manifest: dict[str, Any] = {
+        "kind": surrogate.kind,
+        "notes": notes or {},
+        "settings": surrogate.settings(),
+        "spaces": spaces,
+    }
+    manifest |= {"unseen": None if surrogate.bank is None else surrogate.bank.unseen, "refines": surrogate.refines}
     save_folder(folder, manifest, tensors)
 
 
@@ -104,6 +112,9 @@ def load_surrogate(folder: str | Path) -> Surrogate:
         surrogate = getattr(importlib.import_module(f"fnc_lightning.surrogates.{module}"), kind)(
             spaces, **manifest["settings"]
         )
+        if manifest.get("unseen") is not None:
+            kept = {key.removeprefix("bank."): each for key, each in tensors.items() if key.startswith("bank.")}
+            surrogate.bank, surrogate.refines = Bank(kept, manifest["unseen"]), manifest["refines"]
         surrogate.load_state_dict(tensors)
     return surrogate.eval().requires_grad_(False)
 

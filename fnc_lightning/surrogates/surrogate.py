@@ -1,7 +1,8 @@
-"""The protocol that inference and design rely on, and its simplest member: kriging."""
+"""The protocol that inference and design rely on, and its members without networks: kriging and the local mixture."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,12 +12,15 @@ from torch import Tensor, nn
 from fnc_lightning.core.ensemble import Ensemble, Field
 from fnc_lightning.core.space import Space
 from fnc_lightning.networks.energies import Energy
+from fnc_lightning.surrogates.bank import Bank
 from fnc_lightning.surrogates.factors import fit_factors
+from fnc_lightning.surrogates.memo import Memo
 from fnc_lightning.surrogates.nodal import borrow_for_scarce_nodes, fill_gaps, snap_to_nodes
 from fnc_lightning.surrogates.scaling import Scaling, affordable_runs
 
-__all__ = ["GaussianSurrogate", "Probe", "Surrogate"]
+__all__ = ["GaussianSurrogate", "MixtureSurrogate", "Probe", "Surrogate"]
 
+_ENOUGH_RUNS, _MOST_DRAWN_VALUES = 500, 2e7
 _POINTS_AT_ONCE = 8192  # Keeps a network's activations in the processor's cache.
 
 
@@ -29,7 +33,7 @@ class _Residual(nn.Module):
 
     def __init__(self, space: Space, columns: int) -> None:
         super().__init__()
-        shape = (len(space.domain.nodes), space.channels)
+        shape = (len(space.domain.nodes), space.model_channels)
         self.register_buffer("loadings", torch.zeros(*shape, columns))
         self.register_buffer("nugget", torch.zeros(shape))
         self.register_buffer("amplitude", torch.zeros(shape))
@@ -73,6 +77,12 @@ class Surrogate(nn.Module):
         spaces: The fields' variables and domains.
         prior: The energy over the latents.
         factors: The residual's rank.
+
+    Attributes:
+        bank: The runs that it keeps, if it does.
+        refines: Whether a network for each layout has the last word on hidden numbers.
+        memo: For work that all readings of one layout share.
+        refinements: For those networks, which are too costly to be crowded out of that.
     """
 
     kind: ClassVar[str]
@@ -81,6 +91,9 @@ class Surrogate(nn.Module):
         super().__init__()
         self.spaces, self.prior, self.factors = spaces, prior, factors
         self.scalings: Any = nn.ModuleDict({name: Scaling(space) for name, space in spaces.items()})
+        self.bank: Bank | None = None
+        self._means = Memo()
+        self.refines, self.memo, self.refinements = False, Memo(), Memo()
         columns = 1 + self.latent_size + factors
         self.residuals: Any = nn.ModuleDict({name: _Residual(space, columns) for name, space in spaces.items()})
 
@@ -92,6 +105,52 @@ class Surrogate(nn.Module):
     def device(self) -> torch.device:
         return self.prior.base.means.device
 
+    @property
+    def is_local(self) -> bool:
+        """Whether posteriors come from the bank's neighbourhoods, and not from the latents and the residual."""
+        return False
+
+    @property
+    def runs(self) -> Bank:
+        """The bank; or draws from the prior, where there is none or it has too few runs to stand for the model."""
+        if self.bank is not None and (len(self.bank) >= _ENOUGH_RUNS or len(self.bank.members) > 1):
+            return self.bank
+        return self._drawn_bank
+
+    @cached_property
+    def _drawn_bank(self) -> Bank:
+        count = int(np.clip(_MOST_DRAWN_VALUES / sum(each.mean.numel() for each in self.scalings.values()), 256, 2000))
+        values = {
+            name: self.draw(count, name, each.points()).view(count, *each.mean.shape)
+            for name, each in self.scalings.items()
+        }
+        bank = Bank.of_values(values)
+        if self.latent_size:
+            bank.set_neighbourhoods(bank.similarity_scores(1.0), min(len(self.prior.base), count // 16), 0.05)
+        return bank
+
+    @torch.no_grad()
+    def draw(self, count: int, field: str, points: Tensor) -> Tensor:
+        """Scaled values under the prior's mixture. For one ``count``, they are of the same runs in every call."""
+        generator = torch.Generator(self.device).manual_seed(0)
+        latents = self.prior.base.sample(count, generator)
+        factors = torch.randn(count, self.factors, generator=generator, device=self.device)
+        return self.probe(field, points).draw(latents, factors, generator)
+
+    def mean_run(self, field: str) -> Tensor:
+        """The runs' mean of the embedded values in the data's own units, ``(nodes, model channels)``."""
+        scaling = self.scalings[field]
+        if not any(each.transform.warps for each in scaling.space.variables):
+            return scaling.mean
+        return self._means(
+            field, lambda: scaling.mean.new_tensor((self.bank or self.runs).mean_in_units(field, scaling))
+        )
+
+    def interpolation_variance(self, field: str, points: Tensor) -> Tensor:
+        """Of scaled values between nodes, ``(points, channels)``."""
+        stencil = self.scalings[field].interpolator.stencil(points)
+        return stencil.nearby(self.residuals[field].amplitude) * stencil.variance[:, None].float()
+
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments after ``spaces``, as JSON."""
         return {"factors": self.factors}
@@ -102,7 +161,7 @@ class Surrogate(nn.Module):
 
     def decode(self, latents: Tensor, field: str, points: Tensor) -> Tensor:
         """Scaled values ``(count, points, channels)`` at ``([count,] points, dims)`` in the unit box."""
-        return latents.new_zeros(len(latents), points.shape[-2], self.spaces[field].channels)
+        return latents.new_zeros(len(latents), points.shape[-2], self.spaces[field].model_channels)
 
     def encode(self, runs: Ensemble) -> Tensor:
         """The runs' latents, ``(runs, latent_size)``."""
@@ -176,7 +235,21 @@ class GaussianSurrogate(Surrogate):
         super().__init__(spaces, Energy(0), factors)
 
     @classmethod
-    def fit(cls, runs: Ensemble, indices: np.ndarray | None = None) -> "GaussianSurrogate":
+    def fit(cls, runs: Ensemble, indices: np.ndarray | None = None) -> Self:
         surrogate, indices = cls(runs.spaces), np.arange(len(runs)) if indices is None else indices
         surrogate.scalings.update({name: Scaling.fit(field, indices) for name, field in runs.fields.items()})
         return surrogate.fit_residual(runs, indices)
+
+
+class MixtureSurrogate(GaussianSurrogate):
+    """The local mixture: a Gaussian for each neighbourhood of the runs in its bank. With only one, it is kriging."""
+
+    kind = "mixture"
+
+    @property
+    def is_local(self) -> bool:
+        return self.bank is not None and len(self.bank.members) > 1
+
+    @property
+    def runs(self) -> Bank:
+        return self.bank or super().runs

@@ -1,7 +1,7 @@
 """Batches of runs that depend on the seed and the epoch alone, however many ranks share them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,6 +56,7 @@ class Batches(DistributedSampler):
     ) -> None:
         super().__init__(indices, ranks, rank, seed=seed)  # type: ignore[arg-type]
         self.indices, self.steps = indices, steps
+        self.done: Callable[[], int] = lambda: 0  # Steps of this epoch that were taken before a checkpoint.
         self.size = math.ceil(size / ranks) * ranks
 
     def __len__(self) -> int:
@@ -69,5 +70,5 @@ class Batches(DistributedSampler):
             passes = range(start // count, math.ceil(stop / count))
             order = np.concatenate([np.random.default_rng([self.seed, each]).permutation(order) for each in passes])
             order = order[start % count :]
-        for step in range(len(self)):
+        for step in range(self.done(), len(self)):
             yield order[step * self.size : (step + 1) * self.size][self.rank :: self.num_replicas]

@@ -10,7 +10,8 @@ from pytorch_lightning import LightningModule
 from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.contrastive import Contrastive
-from fnc_lightning.design.planner import Planner, resolve_goal
+from fnc_lightning.design.goals import resolve_goal
+from fnc_lightning.design.planner import Planner
 from fnc_lightning.errors import InputError
 from fnc_lightning.evaluation.scores import summarise
 from fnc_lightning.evaluation.tally import Tally, tally
@@ -18,8 +19,9 @@ from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.inference.langevin import LangevinSampler
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.io.atomic import write_json
-from fnc_lightning.sensors.noise import resolve_noise
-from fnc_lightning.sensors.readings import Readings, Sites
+from fnc_lightning.sensors.instrument import Instrument
+from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.storage import load_surrogate, read_manifest
 from fnc_lightning.tasks.batches import Batch
 from fnc_lightning.tasks.task import gather
@@ -78,7 +80,7 @@ class BEDModule(LightningModule):
         given = Sites.from_arrays(space, problem.given, noise) if problem and self.design != "none" else None
         planner = Planner(
             surrogate,
-            resolve_noise(noise, space, 1)[0],
+            Instrument(noise).observation(space, 1),
             Readings.empty(space),
             resolve_goal(surrogate, self.goal),
             Constraints(existing=given),

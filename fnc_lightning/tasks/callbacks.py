@@ -15,7 +15,8 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from fnc_lightning.core.ensemble import SOLUTION, Field
 from fnc_lightning.core.space import Space
 from fnc_lightning.design.constraints import Constraints
-from fnc_lightning.design.planner import Planner, resolve_goal
+from fnc_lightning.design.goals import resolve_goal
+from fnc_lightning.design.planner import Planner
 from fnc_lightning.errors import InputError
 from fnc_lightning.evaluation.cases import Cases
 from fnc_lightning.evaluation.trial import Experiment
@@ -24,12 +25,13 @@ from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.report.drawing import colour_scale, draw_points, draw_values, grid_axes
 from fnc_lightning.report.figures import SENSOR, png
 from fnc_lightning.report.quantities import Quantity, quantities
-from fnc_lightning.sensors.readings import Readings, Sites
+from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["PlacementProbe", "PriorSamples", "Reconstructions"]
 
 _MOST_POINTS, _MOST_ROWS = 2048, 4
-_CHAINS, _CANDIDATES, _NOISE = 32, 32, 0.05
+_CHAINS, _CANDIDATES = 32, 32
 
 # A quantity, and by title the values ``(points, channels)`` of its whole space.
 _Row = tuple[Quantity, dict[str, np.ndarray]]
@@ -117,7 +119,7 @@ class PlacementProbe(_Pictures):
         self._kept = None
 
     def _record(self, module: Any, writer: Any, step: int) -> None:
-        # Placement sees only the energy's base, which training leaves alone, so one layout serves all epochs.
+        # One layout serves all epochs, so that their scores compare.
         experiment = self._kept = self._kept or self._experiment(module)
         fields, scalings = experiment.cases.runs.fields, module.coupling.scalings
         goal = [name for name in fields if (name == SOLUTION) == (experiment.planner.goal == "solution")]
@@ -127,24 +129,28 @@ class PlacementProbe(_Pictures):
             for name in goal:
                 space, truth = _thinned(fields[name], case)
                 scaling, points = scalings[name], scalings[name].points(space.domain.nodes)
-                true = scaling.deviations(torch.as_tensor(truth, device=points.device), points).flatten()
-                error += float((posterior.marginals_at(name, points).mean - true).square().nansum())
+                true = scaling.deviations(
+                    torch.as_tensor(space.to_model(truth), device=points.device), points
+                ).flatten()
+                error += float((posterior.conditional.gaussians(name, points).centres.mean(0) - true).square().nansum())
                 variance += float(true.square().nansum())
         writer.add_scalar("placement/unexplained_variance", error / max(variance, 1e-30), step)
 
         space, truth = _thinned(fields[SOLUTION], 0)
         points = scalings[SOLUTION].points(space.domain.nodes)
-        mean = scalings[SOLUTION].in_units(posteriors[0].marginals_at(SOLUTION, points).mean, points)
+        mean = scalings[SOLUTION].in_units(
+            posteriors[0].conditional.gaussians(SOLUTION, points).centres.mean(0), points
+        )
         pictures = {"truth": truth, "posterior mean": mean, "error": mean - truth}
         _add_image(writer, "placement", [(each, pictures) for each in quantities(space)], step, experiment.layout)
 
     def _experiment(self, module: Any) -> Experiment:
         coupling, runs = module.coupling, module.runs
-        space, noise = coupling.spaces[SOLUTION], _NOISE * coupling.scalings[SOLUTION].scale.cpu().numpy()
+        space, noise = coupling.spaces[SOLUTION], coupling.scalings[SOLUTION].typical_sensor()
         # A short list of candidates spares the search over all nodes, and the descent after it.
         nodes = np.random.default_rng(0).permutation(space.domain.nodes)[: max(_CANDIDATES, 2 * self.sensors)]
         nodes = np.unique(nodes, axis=0)
-        candidates = Sites.alike(nodes, noise)
+        candidates = Sites.of(nodes, noise)
         goal, sampler = resolve_goal(coupling, None), TemperedSampler(_CHAINS)
         planner = Planner(coupling, noise, Readings.empty(space), goal, Constraints(candidates), sampler=sampler)
         cases = Cases(runs.ensemble.select(runs.held_out[: self.cases]))

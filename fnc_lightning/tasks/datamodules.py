@@ -1,8 +1,7 @@
 """DataModules for a user's files, and the base of those for problems with a simulator."""
 
-import hashlib
-import json
 import math
+import os
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -14,23 +13,20 @@ from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from fnc_lightning.core.ensemble import SOLUTION, Ensemble
+from fnc_lightning.core.split import Split
 from fnc_lightning.errors import InputError
 from fnc_lightning.evaluation.cases import Cases, SimulatedCases
-from fnc_lightning.io.runs.read import read_runs
+from fnc_lightning.io.runs.prepared import load_shared, prepared_runs
 from fnc_lightning.simulation.identity import code_fingerprint
 from fnc_lightning.simulation.problem import Problem
 from fnc_lightning.simulation.simulate import simulate_problem
+from fnc_lightning.surrogates.keys import digest, runs_identity
 from fnc_lightning.tasks.batches import Batches, RunDataset
 
-__all__ = ["EnsembleDataModule", "FileDataModule", "SimulatedDataModule", "digest"]
+__all__ = ["SHARED_RUNS", "EnsembleDataModule", "FileDataModule", "SimulatedDataModule"]
 
-_MOST_HELD_OUT = 500
+SHARED_RUNS = "FNC_SHARED_RUNS"  # Tells the ranks that a pipeline starts where its runs are.
 _POINTS_IN_A_BATCH = 2048
-
-
-def digest(*parts: Any) -> str:
-    """A short name for some JSON."""
-    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:12]
 
 
 class EnsembleDataModule(LightningDataModule):
@@ -45,7 +41,7 @@ class EnsembleDataModule(LightningDataModule):
 
     Attributes:
         path: Of the runs.
-        request: Which of their variables are what, as arguments of `read_runs`.
+        request: Which of their variables are what, as options of `prepared_runs`.
     """
 
     path: Any
@@ -68,36 +64,45 @@ class EnsembleDataModule(LightningDataModule):
         self.prepare_data_per_node = False
 
     @cached_property
-    def ensemble(self) -> Ensemble:
-        return read_runs(self.path, **self.request)
+    def _prepared(self) -> tuple[Ensemble, str]:
+        if shared := os.environ.get(SHARED_RUNS):
+            return load_shared(Path(shared))
+        as_read, runs = prepared_runs(self.path, self.request)
+        return runs, runs_identity(as_read, self.request, self.seed)
 
-    @cached_property
+    @property
+    def ensemble(self) -> Ensemble:
+        return self._prepared[0]
+
+    @property
     def identity(self) -> str:
         """Changes whenever the runs or their split do."""
-        return digest(self.ensemble.fingerprint(), self.seed)
+        return self._prepared[1]
 
-    def adopt(self, other: "EnsembleDataModule") -> None:
-        """Take the runs from a DataModule that has read the same ones."""
-        self.ensemble, self.identity = other.ensemble, other.identity
+    def adopt(self, runs: Ensemble, identity: str) -> None:
+        """Take its runs from someone who has read them."""
+        self._prepared = runs, identity
 
     @cached_property
+    def split(self) -> Split:
+        if len(self.ensemble) < 4:
+            raise InputError(
+                f"{self.ensemble.source} has {len(self.ensemble)} usable runs, and a network needs at least 4."
+            )
+        return Split.of(len(self.ensemble), self.seed, self.share)
+
+    @property
     def held_out(self) -> np.ndarray:
-        """A tenth of the runs, for every choice that training makes."""
-        runs = len(self.ensemble)
-        if runs < 4:
-            raise InputError(f"{self.ensemble.source} has {runs} usable runs, and a network needs at least 4.")
-        count = min(max(runs // 10, min(runs // 5, 20), 1), _MOST_HELD_OUT)
-        return np.sort(np.random.default_rng([self.seed, 4]).permutation(runs)[:count])
+        return self.split.held_out
 
-    @cached_property
+    @property
     def training(self) -> np.ndarray:
-        rest = np.setdiff1d(np.arange(len(self.ensemble)), self.held_out)
-        return np.sort(np.random.default_rng([self.seed, 5]).permutation(rest)[: math.ceil(self.share * len(rest))])
+        return self.split.training
 
     @cached_property
     def cases(self) -> Cases:
-        """What is tested on: here the held-out runs."""
-        return Cases(self.ensemble.select(self.held_out[: self.test_cases]))
+        """What is tested on: here runs that played no part in training."""
+        return Cases(self.ensemble.select(self.split.unseen[: self.test_cases]))
 
     def train_dataloader(self) -> DataLoader:
         return self._loader(self.training, self.steps_per_epoch or math.ceil(len(self.training) / self._batch_size))
@@ -114,8 +119,11 @@ class EnsembleDataModule(LightningDataModule):
 
     def _loader(self, indices: np.ndarray, steps: int | None = None, runs: Ensemble | None = None) -> DataLoader:
         rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        size = 1 if runs else self._batch_size * (1 if steps else 2 * ranks)
+        size = 1 if runs else self._batch_size * (1 if steps else 2)
         batches = Batches(indices, size, rank, ranks, steps, self.seed)
+        if steps and self.trainer:
+            progress = self.trainer.fit_loop.epoch_loop.batch_progress
+            batches.done = lambda: progress.current.completed % steps
         return DataLoader(RunDataset(runs or self.ensemble), batch_size=None, sampler=batches, collate_fn=_unchanged)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
@@ -136,10 +144,15 @@ class FileDataModule(EnsembleDataModule):
         path: A file, a pattern, or several.
         solution: The variables that sensors read.
         parameter: The hidden variables.
-        run_dim: The dimension that counts runs, if not the first.
+        run_dim: The dimensions that count runs, where that is not evident.
         coordinates: Variables that hold the points' positions.
         periodic: Axes that wrap around, as NAME or NAME=PERIOD.
         series_dim: A dimension all along which each sensor reads.
+        categorical: Hidden variables whose numbers stand for classes.
+        weights: A variable that says how much each point counts.
+        transform: By variable: auto, none, log or asinh.
+        bounds: By variable, the least and the greatest value; null for an open end.
+        circular: The period of each variable that is a direction.
     """
 
     def __init__(
@@ -147,10 +160,15 @@ class FileDataModule(EnsembleDataModule):
         path: str | list[str],
         solution: str | list[str],
         parameter: str | list[str] | None = None,
-        run_dim: str | None = None,
+        run_dim: str | list[str] | None = None,
         coordinates: list[str] | None = None,
         periodic: list[str] | None = None,
         series_dim: str | None = None,
+        categorical: list[str] | None = None,
+        weights: str | None = None,
+        transform: dict[str, str] | None = None,
+        bounds: dict[str, list[float | None]] | None = None,
+        circular: dict[str, float | None] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -162,6 +180,14 @@ class FileDataModule(EnsembleDataModule):
         }
         self.request = {key: value or () for key, value in names.items()}
         self.request |= {"solution": solution, "run_dim": run_dim, "series_dim": series_dim}
+        optional = {
+            "categorical": categorical,
+            "weights": weights,
+            "transform": transform,
+            "bounds": bounds,
+            "circular": circular,
+        }
+        self.request |= {key: value for key, value in optional.items() if value}
 
 
 class SimulatedDataModule(EnsembleDataModule):
@@ -183,7 +209,7 @@ class SimulatedDataModule(EnsembleDataModule):
         key = digest(code_fingerprint(self.problem), repr(sorted(vars(self.problem).items())), self.count, self.seed)
         return self.folder / f"runs-{key}.nc"
 
-    @cached_property
+    @property
     def identity(self) -> str:
         return self.path.stem
 

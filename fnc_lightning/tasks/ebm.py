@@ -14,11 +14,12 @@ from fnc_lightning.surrogates.code_map_fitting import fit_code_map
 from fnc_lightning.surrogates.coupling import Coupling
 from fnc_lightning.surrogates.encoder import Encoder
 from fnc_lightning.surrogates.expectation_maximisation import fit_mixture
+from fnc_lightning.surrogates.keys import RESULT, made_with
 from fnc_lightning.surrogates.scaling import Scaling
 from fnc_lightning.surrogates.storage import MANIFEST, load_surrogate, read_manifest, save_surrogate
 from fnc_lightning.tasks.batches import Batch
 from fnc_lightning.tasks.inr import load_encoder
-from fnc_lightning.tasks.task import RESULT, Task, made_with
+from fnc_lightning.tasks.task import Task
 
 __all__ = ["EBMModule"]
 

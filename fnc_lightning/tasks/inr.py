@@ -1,5 +1,6 @@
 """Meta-learn one field's implicit neural representation, then encode every run."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from fnc_lightning.tasks.task import Task
 __all__ = ["INRModule", "load_encoder"]
 
 _SCORED_POINTS = 4096
+_VALUES_AT_ONCE = 32_768
 
 
 def load_encoder(folder: Path, space: Space) -> tuple[Encoder, Tensor]:
@@ -107,15 +109,26 @@ class INRModule(Task):
         return self.with_decay(optimiser) if self.decay else optimiser
 
     def loss(self, batch: Batch, generator: torch.Generator) -> Tensor:
-        return reconstruction_loss(self.encoder, batch.field(self.field), self.points, generator)
+        with self._in_float32():
+            return reconstruction_loss(self.encoder, batch.field(self.field), self.points, generator)
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
-        field, scaling = batch.field(self.field), self.encoder.scaling
+        with self._in_float32():
+            for field in self._pieces(batch):
+                self._score(field)
+
+    def _score(self, field: Field) -> None:
+        scaling = self.encoder.scaling
         some = np.sort(np.random.default_rng(0).permutation(field.values.shape[1])[:_SCORED_POINTS])
         points, values = scaling.scaled(field, some)
         fitted = self.encoder.decode(self.encoder.encode(points, values), points)
         self.unexplained.update(fitted, values)
-        norms = torch.as_tensor(field.values[:, some], device=self.device).double().square().nansum((1, 2))
+        norms = (
+            torch.as_tensor(field.space.to_model(field.values[:, some]), device=self.device)
+            .double()
+            .square()
+            .nansum((1, 2))
+        )
         errors = ((fitted - values) * scaling.scale).square().nansum((1, 2))
         self.relative_error.update((errors / norms).nan_to_num(posinf=torch.nan).float())
 
@@ -130,13 +143,24 @@ class INRModule(Task):
 
     def predict_step(self, batch: Batch, batch_index: int) -> Tensor:
         """The runs' codes."""
-        return self.encoder.encode(*self.encoder.scaling.scaled(batch.field(self.field)))
+        with self._in_float32():
+            return torch.cat([self.encoder.encode(*self.encoder.scaling.scaled(each)) for each in self._pieces(batch)])
 
     def export(self, folder: Path, notes: dict[str, Any]) -> None:
         codes = self.predict_all(self.runs.predict_dataloader())
         if self.trainer.is_global_zero:
             manifest = {"notes": notes | {"runs": self.runs.identity}, "settings": self.encoder.settings()}
             save_folder(folder, manifest, self.encoder.state_dict() | {"codes": codes})
+
+    def _pieces(self, batch: Batch) -> Iterator[Field]:
+        """Few enough runs at a time that memory does not grow with the batch. An empty batch is one piece."""
+        field = batch.ensemble.fields[self.field]
+        size = max(1, _VALUES_AT_ONCE // field.values[0].size)
+        return (field.select(batch.index[start : start + size]) for start in range(0, max(len(batch.index), 1), size))
+
+    def _in_float32(self) -> torch.autocast:
+        """Under mixed precision too: a sine's phase and the Gauss-Newton matrix need more than three digits."""
+        return torch.autocast("cuda" if self.device.type == "cuda" else "cpu", enabled=False)
 
     def _field(self) -> Field:
         fields = {name: field for name, field in self.runs.ensemble.fields.items() if field.space.domain.dims}
@@ -150,7 +174,7 @@ class INRModule(Task):
         encoder.scaling = scaling
         if not self.centre:
             field = self._field()
-            values = field.values[affordable_runs(self.runs.training, field)]
+            values = field.space.to_model(field.values[affordable_runs(self.runs.training, field)])
             encoder.low = torch.from_numpy(np.nanmin(values, (0, 1))).double()
             encoder.span = (torch.from_numpy(np.nanmax(values, (0, 1))) - encoder.low).clamp(min=1e-30)
         return encoder.to(scaling.mean.device)

@@ -106,7 +106,7 @@ class OperatorModule(Task):
         return score
 
     def predict_step(self, batch: Batch, batch_index: int) -> Tensor:
-        """The operator's solutions in the data's own units, ``(runs, nodes, channels)``."""
+        """The operator's solutions in the data's own units after any transform, ``(runs, nodes, channels)``."""
         scaling = self.surrogate.scalings[SOLUTION]
         if not len(batch.index):
             return scaling.mean.new_zeros(0, *scaling.mean.shape)
@@ -130,8 +130,8 @@ class OperatorModule(Task):
         noises = []
         for case in batch.index:
             fresh = self.runs.cases.driving_noise(case)
-            # Test cases that do not know their noise are the held-out runs.
-            noises.append(self._driving_noise[self.runs.held_out[case]] if fresh is None else fresh)
+            # Test cases that do not know their noise are the unseen runs.
+            noises.append(self._driving_noise[self.runs.split.unseen[case]] if fresh is None else fresh)
         return self.surrogate.scaled_noise(np.stack(noises))
 
     @cached_property

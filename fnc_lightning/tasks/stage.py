@@ -7,29 +7,34 @@ import re
 import signal
 import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import torch
 from jsonargparse import ArgumentError, Namespace
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint, RichProgressBar
 from pytorch_lightning.cli import LightningCLI
 from pytorch_lightning.loggers import TensorBoardLogger
-from pytorch_lightning.plugins.io import TorchCheckpointIO
+from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from fnc_lightning.errors import InputError
-from fnc_lightning.io.atomic import atomic_path
+from fnc_lightning.errors import InputError, Terminated
 from fnc_lightning.io.text import read_json
-from fnc_lightning.progress import Heartbeat
-from fnc_lightning.surrogates.storage import best_device, read_manifest, save_folder
+from fnc_lightning.surrogates.keys import RESULT, code_version, digest, made_with
+from fnc_lightning.surrogates.storage import best_device, read_manifest
 from fnc_lightning.tasks.bed import SCORES, BEDModule
-from fnc_lightning.tasks.datamodules import EnsembleDataModule, digest
-from fnc_lightning.tasks.task import RESULT, in_order, made_with
+from fnc_lightning.tasks.datamodules import SHARED_RUNS, EnsembleDataModule
+from fnc_lightning.tasks.plugins import (
+    Announcement,
+    CheckpointOnTermination,
+    PredictionWriter,
+    ProgressLines,
+    SafeCheckpoints,
+)
 
 __all__ = ["Stage"]
 
-_CHECKPOINT_VERSION = 1
 _TRAINER_DEFAULTS = {
     "default_root_dir": "lightning_logs/stage",
     "max_epochs": 10,
@@ -105,12 +110,13 @@ class Stage(LightningCLI):
         settings = self._get(self.config, "trainer")
         self.datamodule.seed = self.datamodule.seed or int(self._get(self.config, "seed_everything"))
         if self._runs is not None:
-            self.datamodule.adopt(self._runs)
+            self.datamodule.adopt(self._runs.ensemble, self._runs.identity)
         self.root = Path(settings.default_root_dir)
-        self.key = self.model.key = self._key()
+        self.key = self.model.key = self._key_of_checkpoint()
         self.checkpoint = self.root / f"last-{self.key}.ckpt"
-        callbacks: list[Callback] = [_PredictionWriter()]
+        callbacks: list[Callback] = [PredictionWriter(), Announcement()]
         if settings.enable_checkpointing is not False:
+            callbacks.append(CheckpointOnTermination(self.checkpoint))
             callbacks.append(
                 ModelCheckpoint(
                     self.root, self.checkpoint.stem, enable_version_counter=False, save_on_train_epoch_end=True
@@ -118,11 +124,11 @@ class Stage(LightningCLI):
             )
         if settings.enable_progress_bar is None:
             kwargs["enable_progress_bar"] = sys.stdout.isatty()
-            callbacks.append(RichProgressBar() if sys.stdout.isatty() else _ProgressLines())
+            callbacks.append(RichProgressBar() if sys.stdout.isatty() else ProgressLines())
         if settings.logger in (None, True):
             kwargs["logger"] = TensorBoardLogger(self.root, "tensorboard", self.key, default_hp_metric=False)
         if settings.plugins is None:
-            kwargs["plugins"] = [_SafeCheckpoints()]
+            kwargs["plugins"] = [SafeCheckpoints(), *self._environment()]
         own = self._get(self.config_init, "trainer").callbacks or []
         return super().instantiate_trainer(**kwargs, callbacks=[*(own if isinstance(own, list) else [own]), *callbacks])
 
@@ -136,15 +142,24 @@ class Stage(LightningCLI):
     def _run_subcommand(self, subcommand: str) -> None:
         by_pipeline = self._runs is not None
         if not (self.finished and (subcommand == "fit" or by_pipeline)):
-            handler = signal.getsignal(signal.SIGINT)
+            handlers = {each: signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM)}
+            for leftover in self.root.glob("hpc_ckpt_*"):  # Lightning would resume it, whatever its settings.
+                with suppress(OSError):
+                    leftover.replace(leftover.with_name(f"unused_{leftover.name}"))
             try:
                 super()._run_subcommand(subcommand)
+            except SIGTERMException:
+                saved = self.trainer.is_global_zero and self.checkpoint.exists()
+                raise Terminated(f"A checkpoint is in {self.checkpoint}." if saved else "") from None
             except SystemExit as stop:
                 # On Ctrl-C Lightning exits, and ignores Ctrl-C from then on. That would cripple a notebook.
                 if not isinstance(stop.__context__, KeyboardInterrupt):
                     raise
-                signal.signal(signal.SIGINT, handler)
                 raise KeyboardInterrupt from None
+            finally:
+                for number, handler in handlers.items():
+                    if signal.getsignal(number) is not handler:
+                        signal.signal(number, handler)
         if subcommand == "fit" and not by_pipeline and self.trainer.is_global_zero:
             score = read_manifest(self.root / RESULT)["notes"]["score"]
             scored = "" if score is None else f"Held-out score: {score:.3g} (lower is better). "
@@ -165,6 +180,21 @@ class Stage(LightningCLI):
             kwargs["return_predictions"] = False
         return kwargs
 
+    def _environment(self) -> list[Any]:
+        """Under SLURM, Lightning expects a task for each rank. Where there are none, it must start the ranks itself."""
+        if not SLURMEnvironment.detect() or TorchElasticEnvironment.detect():
+            return []
+        alone = self._runs is not None or SHARED_RUNS in os.environ or int(os.environ["SLURM_NTASKS"]) == 1
+        return [LightningEnvironment() if alone else SLURMEnvironment(auto_requeue=False)]
+
+    def _key_of_checkpoint(self) -> str:
+        """A training or trial of other code is never taken over, but its checkpoint can be validated and tested."""
+        key = f"{self._key()}-{code_version()}"
+        if self.subcommand not in (None, "fit") and not (self.root / f"last-{key}.ckpt").exists():
+            earlier = sorted(self.root.glob(f"last-{self._key()}*.ckpt"), key=lambda path: path.stat().st_mtime)
+            return earlier[-1].stem.removeprefix("last-") if earlier else key
+        return key
+
     def _key(self) -> str:
         model, data, trainer = (self._get(self.config, name) for name in ("model", "data", "trainer"))
         loading = {name: getattr(self.datamodule, name) for name in ("batch_size", "steps_per_epoch", "share")}
@@ -177,65 +207,3 @@ class Stage(LightningCLI):
         return digest(
             model.as_dict(), data.class_path, self.datamodule.identity, loading, course, self.model.inputs(self.root)
         )
-
-
-class _SafeCheckpoints(TorchCheckpointIO):
-    """Written atomically, and read without running code."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_path(path) as temporary, temporary.open("wb") as file:
-            try:
-                torch.save(checkpoint | {"format_version": _CHECKPOINT_VERSION}, file)
-            except RuntimeError as error:
-                raise OSError("the disk may be full") from error
-
-    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> dict[str, Any]:
-        try:
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-            version = checkpoint["format_version"]
-        except Exception as error:
-            raise InputError(
-                f"{path} is missing, damaged or not a checkpoint. Without it, training starts afresh."
-            ) from error
-        if version > _CHECKPOINT_VERSION:
-            raise InputError(
-                f"{path} has format version {version}, which is newer than this release. Upgrade fnc-lightning."
-            )
-        return checkpoint
-
-
-class _ProgressLines(Callback):
-    """In place of the bar, where the output is a log."""
-
-    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
-        unit = "epochs" if stage == "fit" else "steps"
-        self._beat = Heartbeat(f"{trainer.default_root_dir}, {unit}", trainer.max_epochs if stage == "fit" else None)
-
-    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if trainer.is_global_zero:
-            self._beat(trainer.current_epoch + 1)
-
-    def on_test_batch_end(
-        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int, dataloader_idx: int = 0
-    ) -> None:
-        if trainer.is_global_zero:
-            self._beat(index + 1)
-
-
-class _PredictionWriter(Callback):
-    """Gathers what ``predict`` gives on all ranks into the folder ``predictions``."""
-
-    def on_predict_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._pieces: list[Any] = []
-
-    def on_predict_batch_end(
-        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int, dataloader_idx: int = 0
-    ) -> None:
-        self._pieces.append((batch.index, outputs.cpu()))
-
-    def on_predict_end(self, trainer: Trainer, module: LightningModule) -> None:
-        predictions = in_order(self._pieces)
-        if trainer.is_global_zero:
-            folder = Path(trainer.default_root_dir) / "predictions"
-            save_folder(folder, {}, {"predictions": predictions})
-            print(f"Wrote predictions of shape {tuple(predictions.shape)} to {folder}")

@@ -15,18 +15,11 @@ from torch import Tensor, distributed
 
 from fnc_lightning.errors import InputError
 from fnc_lightning.networks.schedule import one_cycle
-from fnc_lightning.surrogates.storage import MANIFEST, read_manifest
+from fnc_lightning.surrogates.keys import RESULT, made_with
 from fnc_lightning.tasks.batches import Batch
 from fnc_lightning.tasks.datamodules import EnsembleDataModule
 
-__all__ = ["RESULT", "Task", "gather", "in_order", "made_with"]
-
-RESULT = "result"
-
-
-def made_with(folder: Path) -> str | None:
-    """The key of the training that a folder came from, if it holds a result."""
-    return read_manifest(folder).get("notes", {}).get("key") if (folder / MANIFEST).is_file() else None
+__all__ = ["Task", "gather", "in_order"]
 
 
 def gather(items: list[Any]) -> list[Any]:
@@ -55,6 +48,7 @@ class Task(LightningModule, ABC):
     def __init__(self, patience: int | None = 8) -> None:
         super().__init__()
         self.patience, self.key = patience, ""
+        self.prepare_data_per_node = False  # Nodes share the folder, so only one may write.
         self._best: dict[str, Any] = {"score": math.inf, "epoch": -1, "weights": None, "notes": {}}
         self.notes: dict[str, Any] = {}  # Further held-out scores, which are kept with the best weights.
         self._seconds = 0.0

@@ -5,10 +5,12 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.io.layout_files import write_sites
 from fnc_lightning.io.runs.read import read_runs
-from fnc_lightning.io.sensor_files import read_positions, read_readings, read_sites, write_sites
+from fnc_lightning.io.sensor_files import read_positions, read_readings, read_sites
 from fnc_lightning.sensors.noise import resolve_noise
-from fnc_lightning.sensors.readings import Readings, Sites
+from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.sensors.sites import Sites
 
 INF, NAN = np.inf, np.nan
 DAYS = pd.date_range("2001-01-01", periods=3)
@@ -52,7 +54,7 @@ def test_readings_from_arrays(space):
     one = Readings.from_arrays(space, [0.5, 0.5], [1, NAN], 0.1)
     both = Readings.empty(space).join(one).join(one)
     assert both.labels == ("reading 1", "reading 2")
-    assert_array_equal(both.sites().noise, [[0.1, INF]] * 2)
+    assert_array_equal(both.sites.noise, [[0.1, INF]] * 2)
     for positions, values, message in [
         ([[0, 0], [2, 0]], np.ones((2, 2)), "reading 2: x = 2 is outside"),
         ([0, 0], [1, INF], "reading 1: v is infinite"),

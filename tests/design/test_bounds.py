@@ -8,10 +8,10 @@ from fnc_lightning.design.contrastive import Contrastive, ContrastiveLoss
 from fnc_lightning.design.planner import Planner
 from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.smc import TemperedSampler
-from fnc_lightning.sensors.observation import Observation
+from fnc_lightning.sensors.gaussian import GaussianNoise
 
 NOISE = 0.3
-SENSORS = Observation(torch.tensor(NOISE))
+SENSORS = GaussianNoise(torch.tensor(NOISE))
 
 
 def information(positions, size=4):

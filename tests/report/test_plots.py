@@ -23,7 +23,7 @@ def test_every_kind_of_domain_is_drawn_with_its_units(kind, runs_of, model_of):
     model = model_of(runs, request)
     space = read_runs(runs, **request).spaces["solution"]
     posterior = model.infer(space.domain.nodes[[3, 7]], np.zeros((2, space.channels)), 3.0)
-    layout = fnc.Layout(space, posterior.readings.sites(), "solution", np.ones(3), 0.0)
+    layout = fnc.Layout(space, posterior.readings.sites, "solution", np.ones(3), 0.0)
     figure = fnc.plot_posterior(posterior, runs.isel(run=0))
     assert "u (K)" in [axes.get_ylabel() for each in figure.axes for axes in (each, *each.child_axes)]
     assert (figure.axes[0].name == "3d") == (kind in ("volume", "cloud"))

@@ -18,7 +18,7 @@ from fnc_lightning.core.chunks import CHUNK_VALUES, require_disk
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.axes import match_axes
 from fnc_lightning.io.runs.request import Request, require_names
-from fnc_lightning.io.runs.schema import AXIS_NAMES
+from fnc_lightning.io.runs.schema import AXIS_NAMES, TIME_NAMES
 
 __all__ = ["is_plain_hdf5", "open_hdf5", "open_npz"]
 
@@ -54,9 +54,7 @@ def open_npz(path: Path, request: Request, several: bool) -> xr.Dataset:
         for member in archive.namelist():
             if member.endswith(".npy"):
                 with archive.open(member) as file:
-                    old = np.lib.format.read_magic(file) == (1, 0)
-                    read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-                    shape, _, dtype = read_header(file)
+                    shape, _, dtype = _header(file)
                 arrays[member.removesuffix(".npy")] = _Array(shape, dtype, _npz_reader(path, member, shape))
     if not arrays:
         raise InputError(f"{path} is a zip archive with no arrays in it, not an NPZ file")
@@ -64,6 +62,11 @@ def open_npz(path: Path, request: Request, several: bool) -> xr.Dataset:
         if name in arrays and arrays[name].dtype.hasobject:
             raise InputError(f"{path}: {name} holds pickled objects, which are never loaded. Save plain numbers")
     return _name_axes(str(path), arrays, request, several)
+
+
+def _header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
+    old = np.lib.format.read_magic(file) == (1, 0)
+    return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
 
 
 def _npz_reader(path: Path, member: str, shape: tuple[int, ...]) -> Callable[[tuple], np.ndarray]:
@@ -74,11 +77,13 @@ def _npz_reader(path: Path, member: str, shape: tuple[int, ...]) -> Callable[[tu
     @cache
     def mapped() -> np.ndarray:
         """A member of a zip archive cannot be read in pieces, but an unpacked copy can."""
-        with zipfile.ZipFile(path) as archive, archive.open(member) as file, tempfile.NamedTemporaryFile() as copy:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as file, tempfile.TemporaryFile() as copy:
             require_disk(archive.getinfo(member).file_size)
+            _, fortran, dtype = _header(file)
             shutil.copyfileobj(file, copy)
             copy.flush()
-            return np.load(copy.name, mmap_mode="r", allow_pickle=False)
+            # Through the open file, since Windows refuses to open a temporary file again by its name.
+            return np.memmap(copy, dtype, "r", shape=shape, order="F" if fortran else "C")
 
     return load if np.prod(shape, dtype=float) <= CHUNK_VALUES else lambda key: mapped()[key]
 
@@ -187,15 +192,28 @@ def _run_axis(
         if not -len(shape) <= (axis := int(request.run_dim)) < len(shape):
             raise InputError(f"{source}: {request.solution[0]} has shape {shape}, so --run-dim {axis} is no axis of it")
         return -1 if axis == len(shape) - 1 else axis % len(shape)
+    if request.stacked:
+        raise InputError(f"{source}: its arrays' axes have no names, so only one can count runs. Reshape them")
     if request.run_dim is not None and request.run_dim != _RUN and not several:
         raise InputError(f"{source}: its arrays' axes have no names, so give --run-dim as a number: 0, 1, ... or -1")
     if not shape or request.run_dim not in (None, _RUN):
         return None
-    if several and request.run_dim is None:
-        lengths = [array.shape[0] for array in candidates.values() if len(array.shape) == 1]
+    if request.run_dim is None:
+        lengths = [
+            each.shape[0]
+            for name, each in candidates.items()
+            if len(each.shape) == 1 and (several or name.lower() not in TIME_NAMES)
+        ]
         all_placed = all(lengths.count(size) >= shape.count(size) for size in shape)
-        if len(shape) == 1 or all_placed or any(arrays[name].shape[:1] != shape[:1] for name in request.variables):
+        if several and (
+            len(shape) == 1 or all_placed or any(arrays[name].shape[:1] != shape[:1] for name in request.variables)
+        ):
             return None
+        if all_placed:
+            raise InputError(
+                f"{source}: every axis of {request.solution[0]} has a coordinate, so this may be a single run. Give a "
+                "file of many runs, or the number of the axis that counts them with --run-dim"
+            )
     return 0
 
 

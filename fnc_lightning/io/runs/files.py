@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -14,8 +15,10 @@ from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.arrays import is_plain_hdf5, open_hdf5, open_npz
 from fnc_lightning.io.runs.limits import require_within
 from fnc_lightning.io.runs.long_tables import TABLE_SUFFIXES, open_tables
-from fnc_lightning.io.runs.request import RUN_NAMES, Part, Request, listed, reading, require_names
-from fnc_lightning.io.runs.schema import AXIS_NAMES, TIME_NAMES, evident_coordinates
+from fnc_lightning.io.runs.meshes import MESH_SUFFIXES, open_mesh
+from fnc_lightning.io.runs.request import Part, Request, reading, require_names
+from fnc_lightning.io.runs.run_dims import find_run_dim, stacked_runs
+from fnc_lightning.io.runs.schema import TIME_NAMES
 
 __all__ = ["Source", "open_parts"]
 
@@ -27,9 +30,10 @@ _MATLAB_HEADER = 512
 
 def open_parts(source: Source, request: Request, stack: ExitStack) -> tuple[str, list[Part]]:
     """A name for the source, and its files. They stay open until ``stack`` closes."""
+    stacked = []
     if isinstance(source, xr.Dataset):
         name = "the dataset"
-        stacked = [dim for dim in source.dims if isinstance(source.indexes.get(dim), pd.MultiIndex)]
+        stacked = [str(dim) for dim in source.dims if isinstance(source.indexes.get(dim), pd.MultiIndex)]
         datasets = [(name, _with_dates(source.reset_index(stacked), request))]
     else:
         patterns = [source] if isinstance(source, str | Path) else list(source)
@@ -46,7 +50,8 @@ def open_parts(source: Source, request: Request, stack: ExitStack) -> tuple[str,
     for label, dataset in datasets:
         require_names(label, request.variables, [*dataset.data_vars, *dataset.coords])
         require_names(label, request.coordinates, dict.fromkeys([*dataset.variables, *dataset.dims]), "coordinate")
-    run_dim = _run_dim(datasets, request)
+    datasets = [(label, stacked_runs(label, dataset, request)) for label, dataset in datasets]
+    run_dim = find_run_dim(datasets, request, stacked)
     return name, [Part(label, dataset, run_dim) for label, dataset in datasets]
 
 
@@ -71,6 +76,8 @@ def _natural_order(name: str) -> list[str]:
 
 
 def _kind(path: Path) -> str:
+    if any((path / name).is_file() for name in ("zarr.json", ".zgroup")):
+        return "zarr"
     if path.is_dir():
         raise InputError(f"{path} is a folder; give a file, or a pattern such as '{path}/*.nc'")
     try:
@@ -80,6 +87,8 @@ def _kind(path: Path) -> str:
         raise InputError(f"{path} cannot be read: {error.strerror}") from error
     if not head:
         raise InputError(f"{path} is empty")
+    if path.suffix.lower() in MESH_SUFFIXES:
+        return "mesh"
     if head.startswith((b"CDF\x01", b"CDF\x02")):
         return "classic"
     if head.startswith(b"CDF\x05"):
@@ -92,18 +101,23 @@ def _kind(path: Path) -> str:
         return "text"
     if head.startswith(b"PK"):
         return "npz"
-    raise InputError(f"{path} is not a NetCDF, HDF5, NPZ, Parquet or CSV file")
+    raise InputError(f"{path} is not a NetCDF, Zarr, HDF5, NPZ, mesh, Parquet or CSV file")
 
 
 def _open(path: Path, kind: str, request: Request, several: bool, stack: ExitStack) -> xr.Dataset:
     with reading(str(path)):
+        if kind == "mesh":
+            return open_mesh(path, request)
         if kind == "npz":
             return open_npz(path, request, several)
         if kind == "hdf5" and is_plain_hdf5(path):
             return _with_dates(open_hdf5(path, request, several), request)
         # The NetCDF library reads the missing end of a truncated classic file as zeros; SciPy refuses it.
-        engine = "scipy" if kind == "classic" else "netcdf4"
-        dataset = xr.open_dataset(path, engine=engine, cache=False, decode_times=False, decode_timedelta=False)
+        engine = {"classic": "scipy", "zarr": "zarr"}.get(kind, "netcdf4")
+        options: dict[str, Any] = {"consolidated": False} if kind == "zarr" else {}
+        dataset = xr.open_dataset(
+            path, engine=engine, cache=False, decode_times=False, decode_timedelta=False, **options
+        )
         return _with_dates(stack.enter_context(dataset), request)
 
 
@@ -112,35 +126,3 @@ def _with_dates(dataset: xr.Dataset, request: Request) -> xr.Dataset:
     names = (*dataset.coords, *request.coordinates, *TIME_NAMES)
     dates = {name: decoded(dataset.variables[name]) for name in dataset.variables if name in names}
     return dataset.assign_coords({name: each for name, each in dates.items() if each is not dataset.variables[name]})
-
-
-def _run_dim(datasets: list[tuple[str, xr.Dataset]], request: Request) -> str | None:
-    """The dimension that counts runs, or None if each file is one run."""
-    label, first = datasets[0]
-    name = request.solution[0]
-    dims = [str(dim) for dim in first.variables[name].dims]
-    if request.run_dim in dims:
-        return request.run_dim
-    if len(datasets) > 1 and (request.run_dim is not None or _one_run_each(datasets, request, dims)):
-        return None
-    if request.run_dim is not None:
-        raise InputError(f"{label}: {name} has no dimension {request.run_dim!r}; it has: {listed(dims)}")
-    if not dims:
-        raise InputError(f"{label}: {name} is a single number, with no dimension that counts runs")
-    return "run" if "run" in dims else dims[0]
-
-
-def _one_run_each(datasets: list[tuple[str, xr.Dataset]], request: Request, dims: list[str]) -> bool:
-    (label, first), (_, second) = datasets[:2]
-    if any(dim.lower() in RUN_NAMES for dim in dims):
-        return False
-    if len(dims) < 2 or any(dims[0] not in first.variables[name].dims for name in request.variables):
-        return True
-    is_space = dims[0].lower() in AXIS_NAMES and dims[0].lower() not in TIME_NAMES
-    if is_space or dims[0] in (request.series_dim, *request.coordinates):
-        return True
-    if dims[0] in first.variables and dims[0] in second.variables:
-        return first.variables[dims[0]].equals(second.variables[dims[0]])
-    part = Part(label, first, None)
-    named = [name for name in request.coordinates if name in first.variables]
-    return any(part.dims(name) == (dims[0],) for name in named + evident_coordinates(part, request, dims))

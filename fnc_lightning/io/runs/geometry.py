@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from fnc_lightning.core.domain import Domain
+from fnc_lightning.core.geography import FULL_CIRCLE, sphere_axes, unwrapped
 from fnc_lightning.core.metadata import clean_coordinate
 from fnc_lightning.core.space import Space
-from fnc_lightning.core.times import to_numbers
+from fnc_lightning.core.times import is_numeric, to_numbers
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.request import Part, Request
 from fnc_lightning.io.runs.schema import Schema
@@ -19,6 +21,7 @@ __all__ = ["build_space", "fixed_coordinates", "periods_of", "with_holes"]
 
 # Coordinates that went through float32 or six printed digits are even only to about this share of a step.
 _EVEN = 1e-2
+_HAIR = 1e-5  # Of the domain's size, which float32 positions still resolve.
 
 
 def fixed_coordinates(parts: list[Part], schema: Schema, request: Request) -> dict[str, xr.Variable]:
@@ -49,6 +52,7 @@ def build_space(
     sizes: Mapping[str, int],
     coords: dict[str, xr.Variable],
     periods: Mapping[str, float | None],
+    stations: str | None = None,
 ) -> Space:
     """A space with a node in every cell that has a position."""
     point_sizes = {dim: sizes[dim] for dim in schema.point_dims}
@@ -65,16 +69,32 @@ def build_space(
         raise InputError(f"{source}: no point has values for all of the coordinates {', '.join(axes)}")
     shape = tuple(point_sizes.values()) if is_grid and len(cells) == len(nodes) else None
     nodes = nodes[cells]
+    sphere, periods = sphere_axes(schema.names, nodes, coords), dict(periods)
+    if sphere and schema.names[sphere[0]] not in periods:
+        if (longitudes := unwrapped(nodes[:, sphere[0]])) is None:
+            periods[schema.names[sphere[0]]] = FULL_CIRCLE
+        else:
+            nodes[:, sphere[0]] = longitudes
+    if stations:
+        _part_twins(nodes, next(axis for axis, each in enumerate(axes.values()) if each.dims == coords[stations].dims))
     lower, upper = nodes.min(axis=0), nodes.max(axis=0)
     period = periods_of(source, schema.names, nodes, periods)
     upper = np.where(period > 0, lower + period, upper)
-    domain = Domain(schema.names, nodes, lower, upper, period > 0, nodes[:0].copy(), shape)
+    domain = Domain(schema.names, nodes, lower, upper, period > 0, nodes[:0].copy(), shape, sphere)
     used = {dim: sizes[dim] for variable in schema.variables for dim in variable.dims}
-    return Space(domain, schema.variables, used, schema.point_dims, cells, coords)
+    return Space(domain, schema.variables, used, schema.point_dims, cells, coords, stations)
+
+
+def _part_twins(nodes: np.ndarray, axis: int) -> None:
+    """Move stations that share a position a hair apart, since a position is what tells sensors apart."""
+    repeats = pd.DataFrame(nodes).groupby(list(range(nodes.shape[1]))).cumcount().to_numpy()
+    nodes[:, axis] += _HAIR * repeats * (np.ptp(nodes[:, axis]) or 1.0)
 
 
 def _numbers(name: str, coords: dict[str, xr.Variable], point_sizes: dict[str, int]) -> xr.Variable:
-    if name not in coords:
+    if name in coords and not is_numeric(coords[name]) and len(set(coords[name].values.tolist())) < coords[name].size:
+        return xr.Variable(name, np.zeros(point_sizes[name]))  # Repeated names are refused like repeated positions.
+    if name not in coords or not is_numeric(coords[name]):
         return xr.Variable(name, np.arange(point_sizes[name], dtype=np.float64))
     return xr.Variable(coords[name].dims, to_numbers(coords[name].values, coords[name])).squeeze()
 
@@ -103,4 +123,5 @@ def with_holes(space: Space, present: np.ndarray) -> Space:
     """Turn the nodes that are not ``present`` into holes."""
     nodes = space.domain.nodes
     domain = replace(space.domain, nodes=nodes[present], holes=nodes[~present])
-    return replace(space, domain=domain, cells=space.cells[present])
+    weights = None if space.given_weights is None else space.given_weights[present]
+    return replace(space, domain=domain, cells=space.cells[present], given_weights=weights)

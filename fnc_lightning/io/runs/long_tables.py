@@ -16,39 +16,61 @@ from fnc_lightning.io.tables import match_name, read_table
 
 __all__ = ["TABLE_SUFFIXES", "open_tables"]
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
+_STATIONS = ("station", "site", "well", "junction", "node", "name")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".rdb", ".xlsx")
 
 
 def open_tables(kinds: dict[Path, str], request: Request) -> list[Part]:
     """Each file as variables on ``(run, point)``, padded with NaN. A run does not span files."""
-    known = [*request.variables, *request.coordinates, *filter(None, (request.run_dim, request.series_dim))]
-    sought = known + [name for name in (*RUN_NAMES, *AXIS_NAMES) if not match_name(name, known)]
+    if request.weights:
+        raise InputError(f"{next(iter(kinds))} is a table, which cannot give --weights. Save the runs as NetCDF")
+    known = [
+        *request.variables,
+        *request.coordinates,
+        *request.stacked,
+        *filter(None, (request.run_dim, request.series_dim)),
+    ]
+    sought = known + [name for name in (*RUN_NAMES, *AXIS_NAMES, *_STATIONS) if not match_name(name, known)]
     tables = {str(path): _read(path, kind, sought, request) for path, kind in kinds.items()}
+    for name, table in tables.items() if request.stacked else ():
+        require_names(name, request.stacked, table.columns, "column")
+        table[request.run_dim] = table.groupby(list(request.stacked), sort=False).ngroup()
     first_name, first = next(iter(tables.items()))
     run = _run_column(first_name, first, request, len(tables) > 1)
     if run not in first.columns:
         tables = {name: table.assign(**{run: number}) for number, (name, table) in enumerate(tables.items())}
-    coordinates = _coordinate_columns(first_name, first, request, run)
+    station = _station_column(first, request, run)
+    coordinates = _coordinate_columns(first_name, first, request, run, station)
     series = [request.series_dim] if request.series_dim else []
-    keys = [run, *coordinates]
+    keys = [run, *filter(None, [station]), *coordinates]
     for name, table in tables.items():
         tables[name] = _checked(name, table, keys + series, coordinates, request)
 
     def constant(name: str, within: list[str]) -> bool:
-        groups = (table.groupby(within)[name] for table in tables.values())
-        return not any((group.max() > group.min()).any() for group in groups)
+        return not any((table.groupby(within)[name].nunique() > 1).any() for table in tables.values())
 
     # A column such as z = 0 in the export of a flat mesh is no axis.
-    extremes = pd.concat([table[coordinates].agg(["min", "max"]) for table in tables.values()])
-    coordinates = [name for name in coordinates if extremes[name].nunique() > 1] or coordinates
+    varying = [
+        name
+        for name in coordinates
+        if len({end for table in tables.values() for end in (table[name].min(), table[name].max())}) > 1
+    ]
+    coordinates = varying or coordinates
     scalars = [name for name in request.parameter if constant(name, [run])]
     timeless = [name for name in request.parameter if not series or constant(name, keys)]
     steps = {dim: _steps(pd.concat([table[dim] for table in tables.values()])) for dim in series}
+    names = None
+    if station and all(constant(name, [station]) for name in coordinates):
+        names = (
+            pd.concat([table[[station, *coordinates]] for table in tables.values()])
+            .drop_duplicates(station)
+            .set_index(station)
+        )
     parts = []
     for name, table in tables.items():
         dims = dict.fromkeys(request.variables, (POINT, *series))
         dims |= dict.fromkeys((*coordinates, *timeless), (POINT,)) | dict.fromkeys(scalars, ())
-        dataset = _to_dataset(name, table, run, coordinates, steps, dims)
+        dataset = _to_dataset(name, table, run, coordinates, steps, dims, names)
         parts.append(Part(name, dataset, run))
     return parts
 
@@ -91,11 +113,21 @@ def _run_column(source: str, table: pd.DataFrame, request: Request, several: boo
     return found or names[0]
 
 
-def _coordinate_columns(source: str, table: pd.DataFrame, request: Request, run: str) -> list[str]:
+def _station_column(table: pd.DataFrame, request: Request, run: str) -> str | None:
+    """One of text, that names every row's place."""
+    names = [
+        name
+        for name in _STATIONS
+        if name in table and name not in (*request.variables, *request.coordinates, run, request.series_dim)
+    ]
+    return next((name for name in names if table[name].dtype.kind == "O" and table[name].fillna("").ne("").all()), None)
+
+
+def _coordinate_columns(source: str, table: pd.DataFrame, request: Request, run: str, station: str | None) -> list[str]:
     evident = [str(name) for name in table.columns if str(name).lower() in AXIS_NAMES]
-    taken = (*request.variables, run, request.series_dim)
+    taken = (*request.variables, run, request.series_dim, *request.stacked)
     names = [name for name in request.coordinates or evident if name not in taken]
-    if not names:
+    if not names and not station:
         raise InputError(f"{source}: name the columns that give each row's position with --coordinates")
     return names
 
@@ -122,6 +154,9 @@ def _checked(
             raise InputError(f"{where(infinite.idxmax())}: {name} is infinite")
         if name in (*coordinates, *request.variables) and table[name].dtype.kind == "O":
             cells = table[name].dropna().astype(str)
+            if name in request.parameter and not any(map(is_numeral, cells.unique())):  # A category.
+                table[name] = table[name].mask(cells.map(is_missing).reindex(table.index, fill_value=True))
+                continue
             row, cell = next((each for each in cells.items() if _is_word(each[1])), (cells.index[0], cells.iloc[0]))
             raise InputError(f"{where(row)}: {name} is {cell[:60]!r}, which is not a number")
     if table.duplicated(keys).any():
@@ -164,14 +199,23 @@ def _to_dataset(
     coordinates: list[str],
     steps: dict[str, pd.Index],
     dims: dict[str, tuple[str, ...]],
+    stations: pd.DataFrame | None,
 ) -> xr.Dataset:
-    """Scatter each column named in ``dims`` over the run dimension and those dimensions."""
+    """Scatter each column named in ``dims`` over the run dimension and those dimensions.
+
+    Where ``stations`` gives each name's coordinates, they are the points.
+    """
     runs, run_ids = pd.factorize(table[run])
     # Groups are numbered in order, so those of one run are consecutive.
-    groups = table.groupby([runs, *coordinates]).ngroup()
-    points = (groups - groups.groupby(runs).transform("min")).to_numpy()
+    if stations is None:
+        groups = table.groupby([runs, *coordinates]).ngroup()
+        points = (groups - groups.groupby(runs).transform("min")).to_numpy()
+    else:
+        points = stations.index.get_indexer(table[stations.index.name])
     indices = {run: runs, POINT: points} | {dim: index.get_indexer(table[dim]) for dim, index in steps.items()}
-    sizes = {run: len(run_ids), POINT: int(points.max()) + 1} | {dim: len(index) for dim, index in steps.items()}
+    sizes = {run: len(run_ids), POINT: int(points.max()) + 1 if stations is None else len(stations)} | {
+        dim: len(index) for dim, index in steps.items()
+    }
     labels = {run: np.asarray(run_ids)} | {dim: np.asarray(index) for dim, index in steps.items()}
     require_within(source, "padded cells", int(np.prod(list(sizes.values()), dtype=object)))
 
@@ -181,9 +225,13 @@ def _to_dataset(
         present = table[name].notna().to_numpy()
         cells = table[name][present].to_numpy()
         is_date = cells.dtype.kind in "mM"
-        dtype = cells.dtype if is_date else np.result_type(cells.dtype, np.float32)
+        dtype = cells.dtype if is_date or cells.dtype == object else np.result_type(cells.dtype, np.float32)
         array = np.full([sizes[dim] for dim in all_dims], "NaT" if is_date else np.nan, dtype)
         array[tuple(indices[dim][present] for dim in all_dims)] = cells
         units = table.attrs["units"].get(name)
         variables[name] = xr.Variable(all_dims, array, {"units": units} if units else {})
-    return xr.Dataset(variables, labels).set_coords(coordinates)
+    dataset = xr.Dataset(variables, labels).set_coords(coordinates)
+    if stations is None:
+        return dataset
+    placed = {name: (POINT, stations[name].to_numpy(), dataset[name].attrs) for name in coordinates}
+    return dataset.assign_coords(placed | {POINT: stations.index.to_numpy(str)}).rename({POINT: stations.index.name})

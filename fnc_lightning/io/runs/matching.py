@@ -8,16 +8,25 @@ from typing import Any
 import numpy as np
 
 from fnc_lightning.core.ensemble import SOLUTION, Ensemble, Field
-from fnc_lightning.core.space import Space
+from fnc_lightning.core.geography import into_domain
+from fnc_lightning.core.space import Space, labels_of
+from fnc_lightning.core.stations import Stations
 from fnc_lightning.errors import InputError, TrustWarning
 from fnc_lightning.io.runs.read import read_runs
 
 __all__ = ["read_matching_runs"]
 
 
-def read_matching_runs(source: Any, spaces: dict[str, Space], request: Mapping[str, Any]) -> Ensemble:
+def read_matching_runs(
+    source: Any, spaces: dict[str, Space], request: Mapping[str, Any], screen: bool = True
+) -> Ensemble:
     """Runs of a model's variables, on any points. What lies outside the model's domain becomes a gap."""
-    runs = read_runs(source, **{**request, "screen": False})
+    categories = {
+        each.name: each.transform for space in spaces.values() for each in space.variables if each.transform.classes
+    }
+    runs = read_runs(
+        source, **{key: each for key, each in request.items() if key != "weights"}, screen=screen, categories=categories
+    )
     fields = {}
     for name, space in spaces.items():
         field = runs.fields.get(name)
@@ -29,7 +38,13 @@ def read_matching_runs(source: Any, spaces: dict[str, Space], request: Mapping[s
         ):
             where = f"over {', '.join(names)}" if names else "as plain numbers"
             raise InputError(f"{runs.source} does not match the model, which has {', '.join(space.slices)} {where}.")
-        fields[name] = _within(_reordered(field, names), space, runs.source) if names else field
+        own = tuple(
+            replace(each, transform=known.transform) for each, known in zip(field.space.variables, space.variables)
+        )
+        field = replace(field, space=replace(field.space, variables=own))
+        fields[name] = (
+            _within(_aligned(_reordered(field, names), space, runs.source), space, runs.source) if names else field
+        )
     return Ensemble({SOLUTION: fields.pop(SOLUTION), **fields}, runs.source)
 
 
@@ -39,8 +54,33 @@ def _reordered(field: Field, names: tuple[str, ...]) -> Field:
         return field
     order = [domain.names.index(name) for name in names]
     arrays = {name: getattr(domain, name)[..., order] for name in ("nodes", "lower", "upper", "periodic", "holes")}
-    space = replace(field.space, domain=replace(domain, names=names, shape=None, **arrays))
+    sphere = domain.sphere and (order.index(domain.sphere[0]), order.index(domain.sphere[1]))
+    moved = replace(domain, names=names, shape=None, sphere=sphere, **arrays)
+    space = replace(field.space, domain=moved, given_weights=field.space.weights)
     return Field(space, field.values, None if field.positions is None else field.positions[..., order])
+
+
+def _aligned(field: Field, space: Space, source: str) -> Field:
+    """With the model's longitudes, stations and weights."""
+    own, domain, stations = field.space, field.space.domain, Stations.of(space)
+    nodes = into_domain(domain.nodes, space.domain)
+    if stations and own.stations:
+        names = [name.strip() for name in labels_of(own.on_nodes(own.coords[own.stations]))]
+        if not stations.placed or set(names) <= set(stations.names(space.domain.nodes)):
+            nodes[:, stations.axes] = stations.positions(names, [source] * len(names))
+    if not np.array_equal(nodes, domain.nodes):
+        box = {name: getattr(space.domain, name) for name in ("lower", "upper", "periodic")}
+        own = replace(
+            own, domain=replace(domain, nodes=nodes, holes=nodes[:0], shape=None, **box), given_weights=own.weights
+        )
+    if space.given_weights is not None:
+        own = replace(
+            own, given_weights=space.given_weights[space.domain.neighbours(space.domain.nodes, nodes)[1][:, 0]]
+        )
+    positions = field.positions
+    if positions is not None:
+        positions = into_domain(positions.reshape(-1, domain.dims), space.domain).reshape(positions.shape)
+    return Field(own, field.values, positions)
 
 
 def _within(field: Field, space: Space, source: str) -> Field:

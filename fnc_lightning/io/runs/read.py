@@ -1,21 +1,26 @@
 """Read simulator runs from files or from an xarray Dataset."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 
 from fnc_lightning.core.chunks import chunks, take
 from fnc_lightning.core.ensemble import Ensemble, Field
+from fnc_lightning.core.metadata import clean_coordinate
+from fnc_lightning.core.space import Space
+from fnc_lightning.core.transform import Transform
 from fnc_lightning.errors import InputError
+from fnc_lightning.io.runs.categories import find_categories
 from fnc_lightning.io.runs.files import Source, open_parts
 from fnc_lightning.io.runs.geometry import build_space, fixed_coordinates, with_holes
 from fnc_lightning.io.runs.limits import require_within
 from fnc_lightning.io.runs.own_points import field_on_own_points
 from fnc_lightning.io.runs.request import Part, Request, listed, require_names
-from fnc_lightning.io.runs.schema import Schema, find_schemas
-from fnc_lightning.io.runs.screening import run_sizes, sound_runs
+from fnc_lightning.io.runs.schema import Schema, find_schemas, station_variable
+from fnc_lightning.io.runs.screening import sound_runs
 from fnc_lightning.io.runs.values import fitting_dtype, read_values
 
 __all__ = ["read_runs"]
@@ -26,26 +31,43 @@ def read_runs(
     *,
     solution: Sequence[str],
     parameter: Sequence[str] = (),
-    run_dim: str | None = None,
+    run_dim: str | Sequence[str] | None = None,
     coordinates: Sequence[str] = (),
     periodic: Sequence[str] = (),
     series_dim: str | None = None,
+    categorical: Sequence[str] = (),
+    weights: str | None = None,
     screen: bool = True,
+    categories: Mapping[str, Transform] | None = None,
 ) -> Ensemble:
-    """Read runs from NetCDF, HDF5, NPZ, Parquet or CSV.
+    """Read runs from NetCDF, Zarr, HDF5, NPZ, mesh files, Parquet or CSV.
 
     Args:
         source: A file, a glob pattern, several of either, or a Dataset.
         solution: The variables that sensors read.
         parameter: The hidden variables.
-        run_dim: The dimension or column that counts runs; by default ``run``, or else the first dimension.
+        run_dim: The dimensions or columns that count runs, where that is not evident.
         coordinates: The variables or columns that give positions, where that is not evident.
         periodic: Coordinates that wrap around, as ``NAME`` or ``NAME=PERIOD``.
         series_dim: A dimension of which a sensor reads every entry, such as time.
-        screen: Whether to leave out, with a warning, runs that are empty or far too large.
+        categorical: Hidden variables whose numbers stand for classes.
+        weights: A variable that says how much each point counts, in place of the cells' areas.
+        screen: Whether to leave out, with a warning, sentinel values and runs that are empty or far too large.
+        categories: A model's, in place of those that these runs have.
     """
     periods = dict(map(_period, _names(periodic)))
-    request = Request(_names(solution), _names(parameter), run_dim, _names(coordinates), periods, series_dim)
+    run_dims = _names(run_dim or ())
+    one = "_".join(run_dims) or None
+    request = Request(
+        _names(solution),
+        _names(parameter),
+        one,
+        _names(coordinates),
+        periods,
+        series_dim,
+        run_dims * (len(run_dims) > 1),
+        weights,
+    )
     if not request.solution:
         raise InputError("Name at least one solution variable: --solution VAR")
     named = [*request.variables, *request.coordinates]
@@ -54,14 +76,23 @@ def read_runs(
 
     with ExitStack() as stack:
         name, parts = open_parts(source, request, stack)
+        request = replace(
+            request,
+            categories=find_categories(parts, request, _names(categorical)) if categories is None else categories,
+        )
         for part in parts:
             _check_variables(part, parts[0], request)
         schemas = find_schemas(parts[0], request)
         _check_schemas(name, parts, schemas, request)
         fields = {key: _read_field(name, parts, schema, request) for key, schema in schemas.items()}
-        sizes = [run_sizes(name, field) for field in fields.values()]
-        runs = sound_runs(name, sizes, lambda run: _label(parts, run)) if screen else np.arange(sum(map(len, parts)))
-    return Ensemble({key: _compact(fields.pop(key), runs) for key in schemas}, name)
+        if weights and all(field.space.given_weights is None for field in fields.values()):
+            raise InputError(f"{name}: the weights {weights} must lie on a variable's points, the same in every run")
+        runs = sound_runs(name, list(fields.values()), lambda run: _label(parts, run), screen)
+    return Ensemble(
+        {key: _compact(fields.pop(key), runs) for key in schemas},
+        name,
+        " and ".join(request.stacked) or parts[0].run_dim,
+    )
 
 
 def _names(names: Sequence[str]) -> tuple[str, ...]:
@@ -84,7 +115,7 @@ def _check_variables(part: Part, first: Part, request: Request) -> None:
     for name in request.variables:
         variable = part.dataset.variables[name]
         described = f"{name}({', '.join(map(str, variable.dims))})"
-        if variable.dtype.kind not in "biuf":
+        if variable.dtype.kind not in "biuf" and name not in request.categories:
             raise InputError(f"{part.name}: {name} holds {variable.dtype.name} values, not real numbers")
         if part.run_dim is not None and not part.varies(name):
             raise InputError(f"{part.name}: {described} lacks the run dimension {part.run_dim!r}; see --run-dim")
@@ -147,11 +178,32 @@ def _read_field(source: str, parts: list[Part], schema: Schema, request: Request
     if any(name not in coords and name not in schema.point_dims for name in schema.names):
         return field_on_own_points(source, parts, schema, request, coords, read_values(parts, schema))
     sizes = {str(dim): size for dim, size in parts[0].dataset.sizes.items()}
-    space = build_space(source, schema, sizes, coords, request.periods)
+    if stations := station_variable(parts[0], schema, request):
+        coords[stations] = clean_coordinate(parts[0].load(stations, slice(None)))
+    space = _with_weights(build_space(source, schema, sizes, coords, request.periods, stations), parts[0], request)
     values = read_values(parts, schema)
     if len(space.cells) < values.shape[1]:
         values = take(values, np.arange(len(values)), space.cells)
     return Field(space, values)
+
+
+def _with_weights(space: Space, part: Part, request: Request) -> Space:
+    if request.weights is None:
+        return space
+    require_names(f"--weights: {part.name}", [request.weights], part.dataset.variables)
+    variable = part.dataset.variables[request.weights].squeeze()
+    if not variable.dims or not set(variable.dims) <= set(space.point_dims):
+        return space
+    weights = (
+        np.nan_to_num(space.on_nodes(variable).astype(float), posinf=-1)
+        if variable.dtype.kind in "biuf"
+        else np.zeros(1)
+    )
+    if weights.min() < 0 or not weights.any():
+        raise InputError(
+            f"{part.name}: the weights {request.weights} must be finite numbers, zero or more, and not all zero"
+        )
+    return replace(space, given_weights=weights)
 
 
 def _label(parts: list[Part], run: int) -> str:

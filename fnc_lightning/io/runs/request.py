@@ -1,12 +1,13 @@
 """What to read from runs, and the opened files to read it from."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
 
+from fnc_lightning.core.transform import Transform
 from fnc_lightning.errors import InputError
 
 __all__ = ["RUN_NAMES", "Part", "Request", "listed", "reading", "require_names"]
@@ -17,7 +18,10 @@ _MOST_LISTED = 40
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `read_runs`. A period is None where it follows from the spacing."""
+    """The arguments of `read_runs`.
+
+    A period is None where it follows from the spacing. Several run dimensions are ``stacked`` into ``run_dim``.
+    """
 
     solution: tuple[str, ...]
     parameter: tuple[str, ...]
@@ -25,6 +29,9 @@ class Request:
     coordinates: tuple[str, ...]
     periods: dict[str, float | None]
     series_dim: str | None
+    stacked: tuple[str, ...] = ()
+    weights: str | None = None
+    categories: Mapping[str, Transform] = field(default_factory=dict)
 
     @property
     def variables(self) -> tuple[str, ...]:

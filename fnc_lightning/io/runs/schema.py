@@ -10,10 +10,20 @@ from fnc_lightning.core.ensemble import SOLUTION, VECTOR
 from fnc_lightning.core.metadata import clean_attrs
 from fnc_lightning.core.space import Variable
 from fnc_lightning.core.times import is_numeric
+from fnc_lightning.core.transform import Transform
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.request import Part, Request
 
-__all__ = ["AXIS_NAMES", "TIME_NAMES", "Schema", "evident_coordinates", "find_schemas"]
+__all__ = [
+    "AXIS_NAMES",
+    "STATION_DIM",
+    "TIME_NAMES",
+    "Schema",
+    "evident_coordinates",
+    "find_schemas",
+    "has_axis_attrs",
+    "station_variable",
+]
 
 # In the order that arrays usually have them.
 TIME_NAMES = ("time", "t")
@@ -21,6 +31,10 @@ AXIS_NAMES = (*TIME_NAMES, "lat", "latitude", "lon", "longitude", "x", "y", "z",
 _AXIS_AS_AFFIX = re.compile(rf"(.+_)?({'|'.join(AXIS_NAMES)})(_.+)?", re.IGNORECASE)
 _STANDARD_NAMES = ("latitude", "longitude", "projection_x_coordinate", "projection_y_coordinate")
 _NOT_A_POSITION = re.compile(r"area|volume|weight|mask|(^|_)(id|index)$", re.IGNORECASE)
+STATION_DIM = re.compile(
+    r"(station|site|well|gauge|gage|junction|node|location|sensor)s?(_?(id|name|no))?", re.IGNORECASE
+)
+_IDENTIFIER = re.compile(r"(.*_)?(id|no|name|label)s?", re.IGNORECASE)
 _LARGEST_VECTOR = 64
 
 
@@ -67,6 +81,28 @@ def find_schemas(part: Part, request: Request) -> dict[str, Schema]:
     return schemas if vector is None else schemas | {VECTOR: vector}
 
 
+def station_variable(part: Part, schema: Schema, request: Request) -> str | None:
+    """The variable that gives each point a name of its own: text, or whole numbers that do more than count."""
+    variables, found = part.dataset.variables, []
+    for name, variable in variables.items():
+        dim = str(variable.dims[0]) if variable.ndim == 1 else None
+        if dim not in schema.point_dims or name in request.variables or name == request.weights:
+            continue
+        if (
+            dim in schema.names
+            and dim in variables
+            and is_numeric(variables[dim])
+            and not (STATION_DIM.fullmatch(dim) and _has_numbers(part, dim))
+        ):
+            continue  # An axis.
+        marked = "cf_role" in variable.attrs or name == dim or bool(_IDENTIFIER.fullmatch(str(name)))
+        is_text = variable.dtype.kind in "OSUT" and not is_numeric(variable)
+        is_number = variable.dtype.kind in "iu" and marked and (name != dim or _has_numbers(part, dim))
+        if (is_text or is_number) and len(set(part.load(str(name), slice(None)).values.tolist())) == variable.size:
+            found.append((not is_text, not marked, str(name)))
+    return min(found)[-1] if found else None
+
+
 def _grouped(schemas: list[Schema]) -> list[Schema]:
     groups: dict[frozenset[str], Schema] = {}
     for schema in schemas:
@@ -83,6 +119,9 @@ def _schema(part: Part, request: Request, name: str) -> Schema:
 
     folded = {dim for dim in uncovered if dim in dataset.variables and not is_numeric(dataset.variables[dim])}
     solution_dims = {dim for each in request.solution for dim in part.dims(each)}
+    # Text labels components, unless there is nothing else to tell points apart, or the dimension says otherwise.
+    long_solution_dims = {dim for dim in solution_dims if dataset.sizes[dim] > 1} - {request.series_dim}
+    folded -= {dim for dim in long_solution_dims if len(long_solution_dims) == 1 or STATION_DIM.fullmatch(dim)}
     bare = [dim for dim in uncovered if dim not in dataset.variables and dim not in solution_dims]
     if math.prod(dataset.sizes[dim] for dim in bare) <= _LARGEST_VECTOR:
         folded.update(bare)
@@ -93,7 +132,9 @@ def _schema(part: Part, request: Request, name: str) -> Schema:
     for dim in point_dims:
         names += [each for each in auxiliary if dim in part.dims(each)] or [dim]
     folded_dims = tuple(dim for dim in dims if dim in folded or dim == request.series_dim)
-    variable = Variable(name, clean_attrs(dataset.variables[name].attrs), dims, folded_dims)
+    variable = Variable(
+        name, clean_attrs(dataset.variables[name].attrs), dims, folded_dims, request.categories.get(name, Transform())
+    )
     return Schema((variable,), point_dims, tuple(dict.fromkeys(names)))
 
 
@@ -114,11 +155,11 @@ def evident_coordinates(part: Part, request: Request, dims: list[str]) -> list[s
     candidates = [
         str(name)
         for name, variable in variables.items()
-        if name not in (*request.variables, *part.dataset.dims)
+        if name not in (*request.variables, *part.dataset.dims, request.weights)
         and _spans(part, str(name), counting)
         and is_numeric(variable)
     ]
-    evident = [name for name in candidates if name.lower() in AXIS_NAMES or _has_axis_attrs(variables[name])]
+    evident = [name for name in candidates if name.lower() in AXIS_NAMES or has_axis_attrs(variables[name])]
     # With fixed points known, a variable y(run, node) is more likely an output than a position.
     if any(not part.varies(name) for name in evident):
         evident = [name for name in evident if not part.varies(name) or name in part.dataset.coords]
@@ -154,7 +195,7 @@ def _is_axis(coordinate: xr.Variable) -> bool:
     return is_numeric(coordinate) and coordinate.dtype.kind not in "iu"
 
 
-def _has_axis_attrs(variable: xr.Variable) -> bool:
+def has_axis_attrs(variable: xr.Variable) -> bool:
     attrs = {key: str(variable.attrs.get(key, "")) for key in ("axis", "standard_name", "units")}
     return (
         attrs["axis"] in ("X", "Y", "Z", "T")

@@ -1,24 +1,41 @@
-"""Find the runs of a simulator that failed or blew up."""
+"""Find values that stand for gaps, and the runs of a simulator that failed or blew up."""
 
 import warnings
 from collections.abc import Callable
 
 import numpy as np
-from scipy.stats import median_abs_deviation
 
 from fnc_lightning.core.chunks import chunks
 from fnc_lightning.core.ensemble import Field
 from fnc_lightning.errors import InputError, TrustWarning
 
-__all__ = ["far_too_large", "run_sizes", "sound_runs"]
+__all__ = ["far_too_large", "holds_the_variance", "sound_runs"]
 
 _ABOVE_MEDIAN = 3e4
 _ABOVE_THE_REST = 300.0
 _MOST_DROPPED = 0.05
 _MOST_NAMED = 10
+_SENTINELS = np.array(
+    [
+        *(10.0**digits - 1 for digits in range(2, 11)),
+        99.9,
+        99.99,
+        999.9,
+        999.99,
+        999.25,
+        9999.9,
+        9999.99,
+        32767,
+        32768,
+        65535,
+    ]
+)
+_SENTINELS = np.append(_SENTINELS, [1e10, 1e20, 1e30, 1e35, 1e36, 1e37, 1e38, np.finfo(np.float32).max])
+_NEARLY_ALL = 0.8
+_TAIL, _TAIL_GAPS = 20, 7.0  # A true tail leaves so wide a gap in one file in 400.
 
 
-def run_sizes(source: str, field: Field) -> dict[str, np.ndarray]:
+def _run_sizes(source: str, field: Field) -> dict[str, np.ndarray]:
     """For each variable, its largest magnitude in each run; NaN where it has no values."""
     sizes = {name: np.empty(len(field.values)) for name in field.space.slices}
     for chunk in chunks(field.values.shape):
@@ -41,7 +58,7 @@ def far_too_large(sizes: np.ndarray) -> np.ndarray:
     most = min(max(2, int(_MOST_DROPPED * count)), (count - 1) // 2)
     if most > 0:
         # The spread of a few runs can be small by chance, so they must be further out.
-        spreads = (5 + 40 / count) * median_abs_deviation(logs, scale="normal")
+        spreads = (5 + 40 / count) * 1.4826 * np.median(np.abs(logs - np.median(logs)))
         far = logs[-most:] - np.median(logs) > max(np.log(_ABOVE_MEDIAN), spreads)
         apart = np.diff(logs[-most - 1 :]) > np.log(_ABOVE_THE_REST)
         if (far & apart).any():
@@ -50,21 +67,86 @@ def far_too_large(sizes: np.ndarray) -> np.ndarray:
     return np.zeros(len(sizes), bool)
 
 
-def sound_runs(source: str, sizes: list[dict[str, np.ndarray]], label: Callable[[int], str]) -> np.ndarray:
-    """The indices of the runs to keep, given each field's `run_sizes`. A warning names the others."""
-    keep = np.ones(len(next(iter(sizes[0].values()))), bool)
+def holds_the_variance(squares: np.ndarray) -> np.ndarray:
+    r"""Which few runs hold nearly all of the squared deviations, and are no part of the others' tail.
+
+    In a tail, the gap between the logs of the :math:`i`-th and the next largest is exponential with mean
+    :math:`\xi / i` (Hill, 1975). The runs below a gap estimate :math:`\xi`, so a heavy tail allows a wide one.
+    """
+    ordered = -np.sort(-squares[squares > 0])
+    gaps = -np.diff(np.log(ordered)) * np.arange(1, max(len(ordered), 1))
+    for count in range(min(max(2, len(squares) // 100), len(gaps) - _TAIL), 0, -1):
+        apart = (
+            gaps[count - 1] > _TAIL_GAPS * gaps[count : count + _TAIL].mean()
+            and ordered[count - 1] > 30 * ordered[count]
+        )
+        if apart and ordered[:count].sum() > _NEARLY_ALL * ordered.sum():
+            return squares >= ordered[count - 1]
+    return np.zeros(len(squares), bool)
+
+
+def _squared_deviations(field: Field, name: str) -> np.ndarray:
+    """Of each run, from the median of some."""
+    values = field.values[..., field.space.slices[name]]
+    with warnings.catch_warnings(action="ignore"), np.errstate(over="ignore"):  # A point may have no value in these.
+        usual = np.nanmedian(values[:: len(values) // 31 + 1], (0, 1) if field.positions is not None else 0)
+        return np.concatenate(
+            [np.nansum(np.square(values[chunk] - usual, dtype=float), (1, 2)) for chunk in chunks(values.shape)]
+        )
+
+
+def _remove_sentinels(source: str, field: Field, name: str) -> None:
+    """Make gaps of an extreme such as -9999 that stands apart from all other values."""
+    values, ends = field.values[..., field.space.slices[name]], field.extremes(name)
+    for end in set(ends):
+        if not np.isclose(abs(end), _SENTINELS, 2e-7, 0).any() or (0 < end < 999):
+            continue
+        rest = (np.where(values[chunk] == end, np.nan, values[chunk]) for chunk in chunks(values.shape))
+        reached = np.array([(np.fmin.reduce(each, None), np.fmax.reduce(each, None)) for each in rest], float)
+        low, high = np.fmin.reduce(reached, None), np.fmax.reduce(reached, None)
+        if high > low and (max(low - end, end - high) > (high - low) / 4 or end < 0 <= low):
+            count = 0
+            for chunk in chunks(values.shape):
+                count += int((found := values[chunk] == end).sum())
+                values[chunk][found] = np.nan
+            message = (
+                f"{source}: {name} is {end:.10g} in {count} of its values, and otherwise {low:.4g} to {high:.4g}. "
+                "That was taken to mark a gap."
+            )
+            warnings.warn(message, TrustWarning, stacklevel=4)
+            return _remove_sentinels(source, field, name)
+
+
+def sound_runs(source: str, fields: list[Field], label: Callable[[int], str], screen: bool) -> np.ndarray:
+    """The indices of the runs to keep. A warning names the others, and any sentinels, which become gaps."""
+    numbers = [
+        (field, each.name)
+        for field in fields
+        for each in field.space.variables
+        if screen and not each.transform.classes
+    ]
+    for field, name in numbers:
+        _remove_sentinels(source, field, name)
+    sizes, keep = [_run_sizes(source, field) for field in fields], np.ones(len(fields[0].values), bool)
+    if not screen:
+        return np.flatnonzero(keep)
     reasons = []
-    for field in sizes:
-        empty = keep & np.isnan(list(field.values())).all(axis=0)
-        reasons.append((empty, f"with no finite value of {', '.join(field)}"))
+    for own in sizes:
+        empty = keep & np.isnan(list(own.values())).all(axis=0)
+        reasons.append((empty, f"with no finite value of {', '.join(own)}"))
         keep &= ~empty
     if not keep.any():
         raise InputError(f"{source}: no run has values of all the variables")
-    for name, size in (item for field in sizes for item in field.items()):
+    for name, size in (item for own in sizes for item in own.items()):
         if (large := far_too_large(np.where(keep, size, np.nan))).any():
             keep &= ~large
             usual = np.median(size[keep & (size > 0)])
             reasons.append((large, f"in which {name} reaches {size[large].max():.3g}, against a usual {usual:.3g}"))
+    for field, name in numbers:
+        squares = np.where(keep, _squared_deviations(field, name), 0)
+        if (large := holds_the_variance(squares)).any():
+            keep &= ~large
+            reasons.append((large, f"with {squares[large].sum() / squares.sum():.1%} of the variance of {name}"))
     for dropped, reason in reasons:
         if len(runs := np.flatnonzero(dropped)):
             names = ", ".join(label(run) for run in runs[:_MOST_NAMED]) + (", ..." if len(runs) > _MOST_NAMED else "")

@@ -38,17 +38,46 @@ def _shape(parts: list[Part], schema: Schema) -> tuple[int, int]:
 def read_values(parts: list[Part], schema: Schema) -> np.ndarray:
     """``(runs, points, channels)`` at the files' own precision, with NaN in every kind of gap."""
     dtypes = {part.dataset.variables[variable.name].dtype for part in parts for variable in schema.variables}
-    exact = np.float32 if np.result_type(np.float32, *dtypes) == np.float32 else np.float64
+    exact = (
+        np.float32
+        if np.result_type(np.float32, *(each for each in dtypes if each.kind in "biuf")) == np.float32
+        else np.float64
+    )
     values = allocate((*_shape(parts, schema), schema.channels(parts[0])), exact)
     for part, runs, block in _blocks(parts, values):
         start, points = 0, schema.points(part)
         for variable in schema.variables:
             array = part.arrange(part.load(variable.name, runs), runs, (*schema.point_dims, *variable.folded))
+            stored = part.dataset.variables[variable.name]
+            array = variable.transform.indices(array) if variable.transform.classes else _masked(array, stored)
             channels = math.prod(part.dataset.sizes[dim] for dim in variable.folded)
             block[:, :points, start : start + channels] = array.reshape(len(block), points, channels)
             start += channels
         block[np.isinf(block) | (block == _UNWRITTEN)] = np.nan
     return values
+
+
+def _masked(values: np.ndarray, stored: xr.Variable) -> np.ndarray:
+    """With NaN for what CF calls missing and xarray leaves: values out of the valid range, and default fills."""
+    attrs, encoding = stored.attrs, stored.encoding
+    dtype, scale, offset = (
+        np.dtype(encoding.get("dtype", stored.dtype)),
+        float(encoding.get("scale_factor", 1)),
+        float(encoding.get("add_offset", 0)),
+    )
+    slack, missing = abs(scale) / 2 * (dtype.kind in "iu"), np.zeros((), bool)
+    limits = np.ravel(attrs.get("valid_range", [attrs.get("valid_min", np.nan), attrs.get("valid_max", np.nan)]))
+    if limits.dtype.kind in "iuf" and len(limits) == 2 and not np.isnan(limits).all():
+        # Limits are in packed units, unless they are floats where the values are stored as integers.
+        given = [attrs[key] for key in ("valid_range", "valid_min", "valid_max") if key in attrs]
+        if dtype.kind == "f" or np.asarray(given[0]).dtype.kind in "iu":
+            limits = (limits * scale + offset)[:: 1 if scale > 0 else -1]
+        rounding = slack + 1e-6 * np.abs(limits)
+        missing = (values < limits[0] - rounding[0]) | (values > limits[1] + rounding[1])
+    if "dtype" in encoding and dtype.kind in "iu" and dtype.itemsize > 1 and encoding.get("_FillValue") is None:
+        fill = np.iinfo(dtype).max if dtype.kind == "u" else np.iinfo(dtype).min + 1
+        missing = missing | (np.abs(values - (fill * scale + offset)) <= slack)
+    return np.where(missing, np.nan, values) if missing.any() else values
 
 
 def read_positions(parts: list[Part], schema: Schema, like: dict[str, xr.Variable]) -> np.ndarray:

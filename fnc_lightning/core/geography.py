@@ -1,0 +1,71 @@
+"""Recognise geographic axes, on which -100 and 260 degrees east are the same place."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from fnc_lightning.core.domain import Domain
+
+__all__ = ["FULL_CIRCLE", "into_domain", "is_longitude", "map_axes", "sphere_axes", "unwrapped"]
+
+FULL_CIRCLE = 360.0
+_WIDEST_GAP = 15.0  # Degrees. Uneven points with none wider cover the circle.
+_LONGITUDE = re.compile(r"(.*_|[rxg])?(lons?|long|lng|longitudes?)(_.*)?", re.IGNORECASE)
+_LATITUDE = re.compile(r"(.*_|[rxyg])?(lats?|latitudes?)(_.*)?", re.IGNORECASE)
+_EAST = re.compile(r"x|x_.*|.*_x(_.*)?|east(ing)?", re.IGNORECASE)
+_NORTH = re.compile(r"y|y_.*|.*_y(_.*)?|north(ing)?", re.IGNORECASE)
+
+
+def is_longitude(domain: Domain, axis: int) -> bool:
+    return axis == domain.sphere[0] if domain.sphere else bool(_LONGITUDE.fullmatch(domain.names[axis]))
+
+
+def sphere_axes(names: tuple[str, ...], nodes: np.ndarray, coords: Mapping[str, xr.Variable]) -> tuple[int, int] | None:
+    """The axes of longitude and latitude, known by their CF units or else by their names."""
+    units = [str(coords[name].attrs.get("units", "")).lower() if name in coords else "" for name in names]
+    found = []
+    for pattern, side, most in ((_LONGITUDE, "e(ast)?", 2 * FULL_CIRCLE), (_LATITUDE, "n(orth)?", 90.001)):
+        by_units = [axis for axis, each in enumerate(units) if re.fullmatch(f"degrees?_?{side}", each)]
+        by_name = [
+            axis for axis, name in enumerate(names) if pattern.fullmatch(name) and re.match("$|deg|°", units[axis])
+        ]
+        found += [axis for axis in by_units + by_name if np.abs(nodes[:, axis]).max() <= most][:1]
+    return (found[0], found[1]) if len(found) == 2 else None
+
+
+def unwrapped(longitudes: np.ndarray) -> np.ndarray | None:
+    """With the seam moved into the widest gap between them; None if they go all the way round."""
+    values = np.unique(longitudes)
+    gaps = np.diff(values, append=values[0] + FULL_CIRCLE)
+    if gaps[-1] < -1e-3 or len(values) < 2:
+        return longitudes
+    second, widest = np.sort(gaps)[-2:]
+    if widest < _WIDEST_GAP or (len(values) > 3 and widest < 1.01 * second):
+        return None
+    seam = values[gaps.argmax()]
+    return longitudes if seam == values[-1] else longitudes + FULL_CIRCLE * (longitudes <= seam)
+
+
+def map_axes(names: tuple[str, ...]) -> tuple[int, int]:
+    """The axes that run across and up a map, of two or more: by their names, or else the first two."""
+    across, up = (
+        [axis for pattern in patterns for axis, name in enumerate(names) if pattern.fullmatch(name)]
+        for patterns in ((_LONGITUDE, _EAST), (_LATITUDE, _NORTH))
+    )
+    if not across:
+        return 0, 1
+    return across[0], next(axis for axis in (*up, 0, 1) if axis != across[0])
+
+
+def into_domain(positions: np.ndarray, domain: Domain) -> np.ndarray:
+    """Turn longitudes in ``(points, dims)`` by a full circle where that brings them into the domain's range."""
+    turned = positions.copy()
+    for axis in (axis for axis in range(domain.dims) if is_longitude(domain, axis)):
+        given, lower, upper = positions[:, axis], domain.lower[axis], domain.upper[axis]
+        other = np.where(given < lower, given + FULL_CIRCLE, given - FULL_CIRCLE)
+        turned[:, axis] = np.where(
+            ((given < lower) | (given > upper)) & (other >= lower) & (other <= upper), other, given
+        )
+    return turned

@@ -1,0 +1,67 @@
+"""Rows of a table that hold no data: units and formats below the header, and totals at the end."""
+
+import math
+import re
+import warnings
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+from fnc_lightning.errors import TrustWarning
+from fnc_lightning.io.numerals import is_missing, is_numeral
+from fnc_lightning.io.workbooks import Row
+
+__all__ = ["without_notes", "without_total"]
+
+_RDB_FORMAT = re.compile(r"\d*[sdn]", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
+_LIKE_A_NUMBER = re.compile(r"[<>≤≥=\s]*[-+−]?[.,]?\d(?!/)")
+
+
+def without_notes(
+    title: list[str], body: list[Row], numbers: Mapping[int, str], path: str | Path
+) -> tuple[list[Row], dict[str, str]]:
+    """The rows below any units or formats, and the units of the columns that may hold ``numbers``.
+
+    Campbell's TOA5 has a row of units and one of statistics, and the USGS's RDB a row of formats such as ``14n``.
+    """
+    if (
+        body
+        and all(_RDB_FORMAT.fullmatch(cell) for cell in body[0][1])
+        and any(cell[0].isdigit() for cell in body[0][1])
+    ):
+        return body[1:], {}
+    if len(body) < 2:
+        return body, {}
+    line, cells = body[0]
+    numeric = [index for index in numbers if any(_LIKE_A_NUMBER.match(row[index]) for _, row in body[1:20])]
+    units = {numbers[index]: cells[index].strip("()[]") for index in numeric if not is_missing(cells[index])}
+    if title[0] == "TOA5":
+        return body[2:], units
+    others = [cell for index, cell in enumerate(cells) if index not in numeric and not is_missing(cell)]
+    if not units or any(_LIKE_A_NUMBER.match(each) or is_numeral(each) for each in (*units.values(), *others)):
+        return body, {}
+    if len(units) == 1 and others:  # It might be a station's name beside a word such as "broken".
+        warnings.warn(f"{path}, line {line}: this row was taken to hold units.", TrustWarning, stacklevel=2)
+    return body[1:], units
+
+
+def without_total(body: list[Row], kept: Collection[str], path: str | Path) -> list[Row]:
+    """Less a last row that is headed like a total, and adds up a column or leaves one of numbers empty."""
+    headings = [next(filter(None, cells)) for _, cells in body[-1:]]
+    if len(body) < 3 or not _TOTAL.fullmatch(headings[0]) or headings[0] in kept:
+        return body
+    if any(headings[0] in cells for _, cells in body[:-1]):
+        return body
+    for *above, last in zip(*(cells for _, cells in body)):
+        if all(map(is_numeral, above)) and (not is_numeral(last) or _adds_up(above, last)):
+            warnings.warn(f"{path}, line {body[-1][0]}: this row of totals was left out.", TrustWarning, stacklevel=2)
+            return body[:-1]
+    return body
+
+
+def _adds_up(cells: list[str], total: str) -> bool:
+    try:
+        *values, whole = (float(cell.replace(",", ".")) for cell in (*cells, total))
+    except ValueError:
+        return True  # With thousands marks, the heading must do.
+    return whole != 0 and math.isclose(math.fsum(values), whole, rel_tol=1e-3)

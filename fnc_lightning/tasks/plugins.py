@@ -1,0 +1,116 @@
+"""What every stage's Trainer is given: safe checkpoints, an orderly end, progress in logs, and a prediction writer."""
+
+import signal
+import threading
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+from pytorch_lightning.utilities.exceptions import SIGTERMException
+
+from fnc_lightning.errors import InputError
+from fnc_lightning.io.atomic import atomic_path
+from fnc_lightning.progress import Heartbeat
+from fnc_lightning.surrogates.storage import save_folder
+from fnc_lightning.tasks.task import in_order
+
+__all__ = ["Announcement", "CheckpointOnTermination", "PredictionWriter", "ProgressLines", "SafeCheckpoints"]
+
+_CHECKPOINT_VERSION = 1
+
+
+class Announcement(Callback):
+    """Says what a training runs on, since a scheduler may grant less than was asked for."""
+
+    def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            devices = (
+                f"{trainer.num_devices} {trainer.strategy.root_device.type} device{'s' * (trainer.num_devices > 1)}"
+            )
+            print(
+                f"{trainer.default_root_dir}: {devices}, "
+                f"{trainer.world_size} rank{'s' * (trainer.world_size > 1)} in all",
+                flush=True,
+            )
+
+
+class CheckpointOnTermination(Callback):
+    """On SIGTERM, as at a scheduler's time limit, all ranks finish their step and a checkpoint is saved."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
+        # Lightning would call the command's own handler too, which stops at once.
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
+        if isinstance(exception, SIGTERMException):
+            trainer.save_checkpoint(self.path)
+
+
+class SafeCheckpoints(TorchCheckpointIO):
+    """Written atomically, and read without running code."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic_path(path) as temporary, temporary.open("wb") as file:
+            try:
+                torch.save(checkpoint | {"format_version": _CHECKPOINT_VERSION}, file)
+            except RuntimeError as error:
+                raise OSError("the disk may be full") from error
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> dict[str, Any]:
+        try:
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+            version = checkpoint["format_version"]
+        except Exception as error:
+            raise InputError(
+                f"{path} is missing, damaged or not a checkpoint. Without it, training starts afresh."
+            ) from error
+        if version > _CHECKPOINT_VERSION:
+            raise InputError(
+                f"{path} has format version {version}, which is newer than this release. Upgrade fnc-lightning."
+            )
+        return checkpoint
+
+
+class ProgressLines(Callback):
+    """In place of the bar, where the output is a log."""
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._beat = Heartbeat(f"{trainer.default_root_dir}, epochs", trainer.max_epochs, trainer.current_epoch)
+
+    def on_test_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._beat = Heartbeat(f"{trainer.default_root_dir}, cases", int(trainer.num_test_batches[0]))
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            self._beat(trainer.current_epoch + 1)
+
+    def on_test_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int, dataloader_idx: int = 0
+    ) -> None:
+        if trainer.is_global_zero:
+            self._beat(index + 1)
+
+
+class PredictionWriter(Callback):
+    """Gathers what ``predict`` gives on all ranks into the folder ``predictions``."""
+
+    def on_predict_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._pieces: list[Any] = []
+
+    def on_predict_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int, dataloader_idx: int = 0
+    ) -> None:
+        self._pieces.append((batch.index, outputs.cpu()))
+
+    def on_predict_end(self, trainer: Trainer, module: LightningModule) -> None:
+        predictions = in_order(self._pieces)
+        if trainer.is_global_zero:
+            folder = Path(trainer.default_root_dir) / "predictions"
+            save_folder(folder, {}, {"predictions": predictions})
+            print(f"Wrote predictions of shape {tuple(predictions.shape)} to {folder}")
