@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test lint wheel
+.PHONY: demo test lint manual wheel
 
 demo: $(INSTALLED)
 	$(BIN)/fnc run plume
@@ -14,6 +14,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+manual: $(INSTALLED)
+	$(BIN)/mkdocs build --strict --quiet
 
 wheel: $(INSTALLED)
 	$(BIN)/python -m build --wheel

@@ -50,7 +50,7 @@ def measure(name, seed, options):
     trained = time.perf_counter()
     layout = model.place(task.sensors, task.noise)
     placed = time.perf_counter()
-    layout.save(out / "layout.csv")
+    layout.to_csv(out / "layout.csv")
     scores = model.evaluate(test, task.noise, layout=layout)
     seconds = {"train": trained - began, "place": placed - trained, "evaluate": time.perf_counter() - placed}
     return {

@@ -25,10 +25,10 @@ class Heartbeat:
 
     def __call__(self, done: int) -> None:
         if (now := time.monotonic()) - self._last >= _SECONDS_BETWEEN_LINES:
-            line = f"{self.description}: {done}"
+            line = f"{self.description}: {done}" + f" of {self.total}" * bool(self.total)
             if self.total and self.total >= done > self._before:
                 left = (self.total - done) * (now - self._started) / (done - self._before)
-                line += f" of {self.total}, about {timedelta(seconds=round(left))} left"
+                line += f", about {timedelta(seconds=round(left))} left"
             print(line, file=sys.stderr)
             self._last = now
 

@@ -11,9 +11,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 @pytest.fixture(scope="session", autouse=True)
 def few_held_out_trials():
     """They would take longer than the tests' small trainings."""
-    from fnc_lightning.pipeline import training
+    from fnc_lightning.pipeline import contest
 
-    training._TRIALS["quick"] = 12
+    contest._QUICK_TRIALS = 12
 
 
 @pytest.fixture(scope="session")
@@ -26,7 +26,13 @@ def bump_model(tmp_path_factory):
     folder = tmp_path_factory.mktemp("bumps")
     bumps(1500).to_netcdf(folder / "runs.nc")
     model = fnc.train(
-        folder / "runs.nc", solution="u", parameter="shift", out=folder / "model", preset="quick", settings=TINY
+        folder / "runs.nc",
+        solution="u",
+        parameter="shift",
+        surrogate="coupling",
+        out=folder / "model",
+        preset="quick",
+        settings=TINY,
     )
     assert model.kind == "coupling"
     return model

@@ -50,7 +50,7 @@ def test_the_tutorial():
     for line in "".join(blocks("docs/tutorial.md", "sh")).splitlines():
         run(line)
     sensors = pd.read_csv("sensors.csv")
-    assert len(sensors) == 10 and pdist(sensors).min() >= 8 and "data:image/png" in Path("report.html").read_text()
+    assert len(sensors) == 10 and pdist(sensors).min() > 8 and "data:image/png" in Path("report.html").read_text()
     free, kriging = (
         json.loads(Path(f"{name}.json").read_text())["solution"]["unexplained_variance"] for name in ("free", "kriging")
     )

@@ -1,9 +1,12 @@
 """Small simulators and surrogates whose answers are known."""
 
+import tempfile
+
 import numpy as np
 import torch
 import xarray as xr
 
+import fnc_lightning as fnc
 from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.networks.energies import Energy
 from fnc_lightning.sensors.readings import Readings
@@ -46,6 +49,34 @@ def waves(count, seed=0, side=10, length=0.3):
     grids = {"u": u, "v": 10 * (0.6 * u + 0.8 * other)}
     data = {name: (("run", "x", "y"), each.reshape(count, side, side)) for name, each in grids.items()}
     return xr.Dataset(data | {"level": ("run", u.mean(1))}, {"x": axis, "y": axis})
+
+
+def smooth(points, count, length, seed=0):
+    """Gaussian fields with the covariance `kernel`, ``(count, points)``."""
+    variances, axes = np.linalg.eigh(kernel(points, points, length))
+    return np.random.default_rng(seed).standard_normal((count, len(axes))) @ (axes * variances.clip(0) ** 0.5).T
+
+
+def kernel(one, other, length):
+    one, other = (np.reshape(each, (len(each), -1)) for each in (one, other))
+    return np.exp(-((one[:, None] - other) ** 2).sum(-1) / 2 / length**2)
+
+
+def on_line(u, **hidden):
+    variables = {name: ("run", each) for name, each in hidden.items()}
+    return xr.Dataset({"u": (("run", "x"), u), **variables}, {"x": np.linspace(0, 1, u.shape[1])})
+
+
+def trained(runs, folder, surrogate="gaussian", solution="u", **options):
+    """A model without networks, through the public interface."""
+    out = tempfile.mkdtemp(dir=folder)
+    return fnc.train(runs, solution=solution, surrogate=surrogate, preset="quick", out=out, **options)
+
+
+def infer_text(model, text, noise, **options):
+    path = model.folder / "readings.csv"
+    path.write_text(text, encoding="utf-8")
+    return model.infer_file(path, noise, **options)
 
 
 def kriging(dataset, **variables):

@@ -16,6 +16,7 @@ def register(commands: Any) -> None:
     parser.add_argument("simulator", metavar="PROBLEM", help="a problem, module:function, or a command in quotes")
     parser.add_argument("--count", type=count, required=True, metavar="N")
     parser.add_argument("--jobs", type=count, default=-1, metavar="N", help="runs at a time (default: one a core)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, on which to make the runs")
     parser.add_argument("--time-limit", type=float, default=3600, metavar="SECONDS", help="for one run (default 3600)")
     parser.add_argument("--overwrite", action="store_true", help="replace other runs in the file")
     add_out(parser, "runs.nc")
@@ -82,7 +83,9 @@ def _simulate(options: Namespace) -> None:
     """Run a simulator many times, into one NetCDF file."""
     from fnc_lightning.pipeline.simulation import simulate
 
-    settings = {name: getattr(options, name) for name in ("seed", "out", "jobs", "time_limit", "overwrite")}
+    settings = {
+        name: getattr(options, name) for name in ("seed", "out", "jobs", "time_limit", "overwrite", "scheduler")
+    }
     print(f"Wrote {simulate(options.simulator, options.count, **settings)} runs to {options.out}")
 
 

@@ -53,13 +53,16 @@ class Detection(Objective):
     mean of :math:`M` at the last step, plus a little of its mean over all steps. Options are the :math:`t_{se}`.
     """
 
+    restarts = 24
+
     def __init__(self, surrogate: Surrogate, threshold: np.ndarray, constraints: Constraints) -> None:
         self.surrogate, self.alarm, self.failure = (
             surrogate,
             Alarm(surrogate.spaces[SOLUTION], threshold),
             constraints.failure,
         )
-        self.affordable_sites = max(256, int(_MOST_NUMBERS / len(surrogate.runs) / len(threshold)))
+        self._events = surrogate.bank or surrogate.runs  # However few: a Gaussian's tails are not the runs'.
+        self.affordable_sites = max(256, int(_MOST_NUMBERS / len(self._events) / len(threshold)))
         self._installed = self.options(constraints.existing or Sites.empty(surrogate.spaces[SOLUTION]))
         steps = len(self.alarm.times)
         self._weights = np.full(steps, _EARLINESS / steps) + (np.arange(steps) == steps - 1)
@@ -68,7 +71,9 @@ class Detection(Objective):
         parts = [sites.select(each) for each in np.array_split(np.arange(len(sites)), len(sites) // 512 + 1)]
         return np.concatenate(
             [
-                self.alarm.first_steps(each.observation, Features(self.surrogate, SOLUTION, each).sensed()).T
+                self.alarm.first_steps(
+                    each.observation, Features(self.surrogate, SOLUTION, each).sensed(bank=self._events)
+                ).T
                 for each in parts
             ]
         )

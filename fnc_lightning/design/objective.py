@@ -33,9 +33,11 @@ class Objective(Protocol):
 
     Attributes:
         affordable_sites: How many options it can weigh in a fraction of a second.
+        restarts: How many more searches from random first sensors it is quick enough for.
     """
 
     affordable_sites: int
+    restarts: int = 0
 
     def options(self, sites: Sites) -> Any: ...
 

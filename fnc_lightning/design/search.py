@@ -1,5 +1,7 @@
 """Choose among listed places: add sensors greedily, then exchange them one at a time."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 
@@ -12,6 +14,7 @@ __all__ = ["Search"]
 
 _EXCHANGE_ROUNDS = 2
 _MOST_EXCHANGES = 60
+_ROUTE_RESTARTS, _RESTARTED_SENSORS = 6, 200
 
 
 class Search:
@@ -31,7 +34,15 @@ class Search:
     def best(self, count: int, fallback: list[int]) -> list[int]:
         """``count`` sensors. The fallback is any such layout, for when the greedy way leads to a dead end."""
         starts = [self.greedy(count, True, per_cost) for per_cost in self._thrifty]
-        return self._exchange(min([start for start in starts if len(start) == count] or [fallback], key=self._loss))
+        # A route that is at its length leaves single exchanges little room.
+        restarts = self.objective.restarts or _ROUTE_RESTARTS * (self.area.constraints.route is not None)
+        for seed in range(min(restarts, _RESTARTED_SENSORS // count) * (count > 1)):
+            first = self._addition([], count - 1, False, np.random.default_rng(seed))
+            starts += (
+                [] if first is None else [self.greedy(count, True, max(self._thrifty) and seed % 2 == 1, None, [first])]
+            )
+        starts = sorted([start for start in starts if len(start) == count] or [fallback], key=self._loss)
+        return min(map(self._exchange, starts[: 1 + restarts // 4]), key=self._loss)
 
     @torch.no_grad()
     def revised(self, layout: list[int], swaps: int) -> list[int]:
@@ -67,9 +78,11 @@ class Search:
     def _without_weakest(self, layout: list[int]) -> list[int]:
         return min((layout[:at] + layout[at + 1 :] for at in range(len(layout))), key=self._loss)
 
-    def greedy(self, count: int, exactly: bool, per_cost: bool, error: float | None = None) -> list[int]:
-        layout: list[int] = []
-        for step in progress(range(count), "Placing sensors") if count > 1 else range(count):
+    def greedy(
+        self, count: int, exactly: bool, per_cost: bool, error: float | None = None, start: Sequence[int] = ()
+    ) -> list[int]:
+        layout = list(start)
+        for step in progress(range(len(start), count), "Placing sensors") if count > 1 else range(count):
             if error is not None and self.objective.error(self.options[layout]) <= error:
                 break
             addition = self._addition(layout, count - step - 1 if exactly else 0, per_cost)
@@ -93,8 +106,10 @@ class Search:
                 break
         return layout
 
-    def _addition(self, layout: list[int], to_come: int, per_cost: bool) -> int | None:
-        """The best place for one more sensor that leaves money and length for the ``to_come`` after it."""
+    def _addition(
+        self, layout: list[int], to_come: int, per_cost: bool, chance: np.random.Generator | None = None
+    ) -> int | None:
+        """The best place, or one by ``chance``, that leaves money and length for the ``to_come`` after it."""
         positions, cost = self.places.positions, self.places.cost
         free = np.flatnonzero(self.area.apart(positions, positions[layout]))
         if self.area.constraints.budget is not None and len(free):
@@ -112,6 +127,7 @@ class Search:
                 + route.detours(positions[layout], positions) / (route.length or 1)
                 + 0.1 / (len(layout) + to_come + 1)
             )
+        free = free if chance is None else chance.permutation(free)[: 1 + len(free) // 32]
         while len(free):
             best = self.objective.best_addition(
                 self.options[layout], self.options, free, costs[free] if per_cost else None

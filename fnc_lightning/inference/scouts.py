@@ -14,6 +14,8 @@ __all__ = ["covering_proposal"]
 _SCOUTS_PER_CHAIN = 4  # About the cost of one more Hamiltonian move.
 _UNCOVERED = 20.0  # Where the posterior is this much denser than the proposal, chains would seldom start.
 _WORTH_COVERING = 0.02  # Of the posterior's mass.
+# Fewer scouts than this weigh much by luck alone. They count only so many nats out, where no move would lead a chain.
+_WITNESSES, _OUT_OF_REACH = 4, 15.0
 
 
 def covering_proposal(
@@ -40,10 +42,14 @@ def covering_proposal(
     by_component, proposed = prior.log_joint(latents), guess.log_prob(latents)
     log_prior = by_component.logsumexp(1)
     log_weights = log_prior + fit - torch.logaddexp(log_prior + math.log(counts[0]), proposed + math.log(counts[1]))
-    uncovered = log_prior + fit - log_weights.logsumexp(0) > proposed + math.log(_UNCOVERED)
+    excess = log_prior + fit - log_weights.logsumexp(0) - proposed
+    uncovered = excess > math.log(_UNCOVERED)
     weights = log_weights.softmax(0)[:, None] * by_component.softmax(1)
     missed = weights[uncovered].sum(0)
-    if missed.sum() < _WORTH_COVERING:
+    witnesses = log_weights[uncovered].softmax(0).square().sum().reciprocal()
+    if missed.sum() < _WORTH_COVERING or (
+        witnesses < _WITNESSES and weights[excess > _OUT_OF_REACH].sum() < _WORTH_COVERING
+    ):
         return guess, origins
     lacking = (missed > _WORTH_COVERING * missed.sum()).nonzero()[:, 0]
     mass, sound = weights[:, lacking].sum(0), ~torch.isin(origins, lacking)

@@ -72,11 +72,14 @@ class GatedEnergy(Energy):
         width: Of both branches.
         depth: Gated blocks in a branch.
         components: Of a mixture that only guides the default sampler and design; it is no part of this energy.
+        confined: Add :math:`|z|^2 / 2`. Far from the runs, where training never looks, the network may fall.
     """
 
-    def __init__(self, size: int, split: int, width: int = 128, depth: int = 2, components: int = 1) -> None:
+    def __init__(
+        self, size: int, split: int, width: int = 128, depth: int = 2, components: int = 1, confined: bool = False
+    ) -> None:
         super().__init__(size, components)
-        self.split = split
+        self.split, self.confined = split, confined
         self.encoders = nn.ModuleList([_Encoder(split, width), _Encoder(size - split, width)])
         self.first = nn.ModuleList(_block(width, width) for _ in range(depth))
         self.second = nn.ModuleList(_block(width, width) for _ in range(depth))
@@ -88,7 +91,8 @@ class GatedEnergy(Energy):
         for first_block, second_block in zip(self.first, self.second):
             first = first + torch.lerp(one, two, first_block(first))
             second = second + torch.lerp(two, one, second_block(second))
-        return self.head(torch.cat([first, second], -1))[:, 0]
+        energy = self.head(torch.cat([first, second], -1))[:, 0]
+        return energy + latents.square().sum(1) / 2 if self.confined else energy
 
     def correction(self, latents: Tensor) -> Tensor:
         return self(latents) + self.base.log_prob(latents)

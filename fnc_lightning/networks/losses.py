@@ -10,13 +10,15 @@ from fnc_lightning.networks.energies import Energy
 __all__ = ["contrastive_divergence", "energy_discrepancy", "score_matching"]
 
 
-def energy_discrepancy(energy: Energy, latents: Tensor, noise: Tensor, variance: float, stabiliser: float) -> Tensor:
+def energy_discrepancy(
+    energy: Energy, latents: Tensor, noise: Tensor, variance: float | Tensor, stabiliser: float
+) -> Tensor:
     """log(w / M + mean_j exp(E(z) - E(z + sqrt(t) xi + sqrt(t) xi_j))), after Schröder et al. (2023).
 
     Args:
         latents: ``(N, size)``.
         noise: Standard normal, ``(N, M + 1, size)``. Its first entry is shared by an item's M negatives.
-        variance: t.
+        variance: t, perhaps ``(N, 1, 1)``.
         stabiliser: w.
     """
     negatives = latents[:, None] + variance**0.5 * (noise[:, :1] + noise[:, 1:])

@@ -37,6 +37,9 @@ def benchmark(recipe: Recipe, methods: Sequence[str], say: Callable[[str], None]
     settings = read_yaml(own) if own.is_file() else {}
     models = {"kriging": _kriging(recipe)}
     for method in methods:
+        if method == "oracle" and not (recipe.configs / "fno_oracle.yaml").is_file():
+            say("There is no oracle, since the problem has no fno_oracle.yaml")
+            continue
         say(f"Training the {method}")
         if method == "mixture":
             key = digest(recipe.runs.identity, code_version())

@@ -22,6 +22,7 @@ def simulate(
     jobs: int = -1,
     time_limit: float | None = 3600,
     overwrite: bool = False,
+    scheduler: Any = None,
 ) -> int:
     """Write runs to a NetCDF file, and return how many succeeded. The same call resumes after a crash.
 
@@ -33,14 +34,15 @@ def simulate(
         jobs: Runs at a time; -1 for one on each core.
         time_limit: Seconds after which a run of a user's simulator counts as failed.
         overwrite: Whether to replace other runs in the file.
+        scheduler: A `distributed.Client`, or a Dask scheduler's address, whose workers take the place of ``jobs``.
     """
     if isinstance(simulator, str) and (
         Path(simulator, "ebm.yaml").is_file() or (simulator.isidentifier() and not _is_program(simulator))
     ):
         problem = make_datamodule(stage_config(problem_folder(simulator) / "ebm.yaml", "full")).problem
-        simulate_problem(problem, count, seed, out, jobs, overwrite)
+        simulate_problem(problem, count, seed, out, jobs, overwrite, scheduler)
         return count
-    summary = simulate_external(simulator, count, seed, out, jobs, time_limit, overwrite)
+    summary = simulate_external(simulator, count, seed, out, jobs, time_limit, overwrite, scheduler)
     if summary.failed:
         reasons = "".join(f"\n  {reason}" for reason in summary.reasons)
         warnings.warn(

@@ -3,7 +3,7 @@
 import copy
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
@@ -19,13 +19,14 @@ from threadpoolctl import threadpool_limits
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.limits import require_within
 from fnc_lightning.progress import progress
+from fnc_lightning.simulation.cluster import run_on_cluster
 from fnc_lightning.simulation.identity import code_fingerprint
 from fnc_lightning.simulation.job import Job
 from fnc_lightning.simulation.output import RUN, as_run
 from fnc_lightning.simulation.parts import odd_parts, survey_part, write_part
 from fnc_lightning.simulation.problem import Problem
 from fnc_lightning.simulation.simulators import Simulator, find_simulator
-from fnc_lightning.simulation.workers import run_in_workers
+from fnc_lightning.simulation.workers import Task, run_in_workers
 
 __all__ = ["Summary", "run_generator", "simulate_external", "simulate_problem"]
 
@@ -49,10 +50,16 @@ def run_generator(seed: int, index: int, stream: int = 0) -> np.random.Generator
 
 
 def simulate_problem(
-    problem: Problem, count: int, seed: int, out: str | Path, jobs: int = -1, overwrite: bool = False
+    problem: Problem,
+    count: int,
+    seed: int,
+    out: str | Path,
+    jobs: int = -1,
+    overwrite: bool = False,
+    scheduler: Any = None,
 ) -> None:
     """Write ``count`` runs of a problem. The same call resumes after a crash, and returns at once when finished."""
-    _check(count, seed, jobs)
+    _check(count, seed, jobs, scheduler)
     kind = type(problem)
     arguments = {k: v for k, v in vars(problem).items() if not isinstance(getattr(kind, k, None), cached_property)}
     job = Job([kind.__qualname__, code_fingerprint(problem), arguments, int(seed)], count, out)
@@ -62,16 +69,13 @@ def simulate_problem(
     chunks = [range(count)[start : start + problem.runs_per_call] for start in range(0, count, problem.runs_per_call)]
     pending = [chunk for chunk in chunks if not job.part(chunk).exists()]
     # On a copy, since what a problem stores while it runs would change its identity.
-    task = partial(_simulate_chunk, copy.deepcopy(problem), seed, job)
+    prepare = partial(_prepare_chunks, copy.deepcopy(problem), seed)
     with job.running(overwrite), ExitStack() as stack:
-        started = time.perf_counter()
-        first, rest = [task(chunk) for chunk in pending[:1]], pending[1:]
-        slow = (time.perf_counter() - started) * len(rest) > _WORTH_STARTING_WORKERS
-        workers = min(joblib.effective_n_jobs(jobs), len(rest)) if slow or jobs > 1 else 1
-        others = (
-            stack.enter_context(run_in_workers(lambda: task, rest, workers, None)) if workers > 1 else map(task, rest)
-        )
-        for reason, chunk in zip(progress(chain(first, others), "Simulating", len(pending)), pending):
+        if scheduler is None:
+            outcomes = _locally(prepare(job), pending, jobs, stack)
+        else:
+            outcomes = stack.enter_context(run_on_cluster(scheduler, prepare, job, pending, None))
+        for reason, chunk in zip(progress(outcomes, "Simulating", len(pending)), pending):
             if reason:
                 raise InputError(f"{kind.__name__} failed in runs {chunk.start} to {chunk.stop - 1}: {reason}")
     job.finish([survey_part(job.part(chunk)) for chunk in chunks], {})
@@ -85,6 +89,7 @@ def simulate_external(
     jobs: int = -1,
     time_limit: float | None = 3600,
     overwrite: bool = False,
+    scheduler: Any = None,
 ) -> Summary:
     """Write those of ``count`` runs of a user's simulator that succeed.
 
@@ -97,8 +102,9 @@ def simulate_external(
         jobs: Runs at a time; -1 for one per core. The result does not depend on it.
         time_limit: Seconds after which a run is killed and counts as failed.
         overwrite: Whether to replace a file that another call made.
+        scheduler: A `distributed.Client`, or a Dask scheduler's address, whose workers take the place of ``jobs``.
     """
-    _check(count, seed, jobs)
+    _check(count, seed, jobs, scheduler)
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"The time limit is {time_limit:g}, but must be a number of seconds above zero.")
     found = find_simulator(simulator)
@@ -117,7 +123,10 @@ def simulate_external(
     def reasons() -> tuple[str, ...]:
         return tuple(f"run {i} (seed {seeds[i]}): {failures[i]}" for i in sorted(failures)[:_REASONS_KEPT])
 
-    running = run_in_workers(partial(_prepare_runs, found, job), pending, workers, time_limit)
+    if scheduler is None:
+        running = run_in_workers(partial(_prepare_runs, found, job), pending, workers, time_limit)
+    else:
+        running = run_on_cluster(scheduler, partial(_prepare_runs, found), job, pending, time_limit)
     with job.running(overwrite), running as outcomes:
         for reason, (index, _) in zip(progress(outcomes, "Simulating", len(pending)), pending):
             if reason:
@@ -137,13 +146,15 @@ def simulate_external(
     return summary
 
 
-def _check(count: int, seed: int, jobs: int) -> None:
+def _check(count: int, seed: int, jobs: int, scheduler: Any) -> None:
     for name, value, least in (("count", count, 1), ("seed", seed, 0)):
         if not isinstance(value, Integral) or value < least:
             raise InputError(f"The {name} is {value!r}, but must be a whole number, {least} or more.")
     require_within("--count", "runs", count)
     if jobs == 0:
         raise InputError("The number of jobs is 0. Give 1 or more, or -1 for one per core.")
+    if jobs != -1 and scheduler is not None:
+        raise InputError("A cluster makes as many runs at a time as it has threads. Give either jobs or a scheduler.")
 
 
 def _run_seeds(seed: int, count: int) -> list[int]:
@@ -156,10 +167,23 @@ def _run_seeds(seed: int, count: int) -> list[int]:
     return list(seeds)
 
 
-def _simulate_chunk(problem: Problem, seed: int, job: Job, chunk: range) -> None:
-    with threadpool_limits(1):  # Sums depend on the number of threads.
-        runs = problem.simulate([run_generator(seed, index) for index in chunk]).runs
-    write_part(job.part(chunk), runs.drop_vars(RUN, errors="ignore"))
+def _locally(task: Task, chunks: list[range], jobs: int, stack: ExitStack) -> Iterator[str | None]:
+    """The first chunk runs here, and its time says whether the others are worth starting workers for."""
+    started = time.perf_counter()
+    first, rest = [task(chunk) for chunk in chunks[:1]], chunks[1:]
+    slow = (time.perf_counter() - started) * len(rest) > _WORTH_STARTING_WORKERS
+    workers = min(joblib.effective_n_jobs(jobs), len(rest)) if slow or jobs > 1 else 1
+    others = stack.enter_context(run_in_workers(lambda: task, rest, workers, None)) if workers > 1 else map(task, rest)
+    return chain(first, others)
+
+
+def _prepare_chunks(problem: Problem, seed: int, job: Job) -> Task:
+    def run(chunk: range) -> None:
+        with threadpool_limits(1):  # Sums depend on the number of threads.
+            runs = problem.simulate([run_generator(seed, index) for index in chunk]).runs
+        write_part(job.part(chunk), runs.drop_vars(RUN, errors="ignore"))
+
+    return run
 
 
 def _prepare_runs(simulator: Simulator, job: Job) -> Callable[[tuple[int, int]], None]:

@@ -19,9 +19,9 @@ from joblib import Parallel, delayed
 from fnc_lightning.errors import InputError
 from fnc_lightning.simulation import guard
 
-__all__ = ["RunError", "describe_exit", "pickled", "run_in_workers", "serve"]
+__all__ = ["RunError", "Task", "Worker", "describe_exit", "pickled", "run_in_workers", "serve"]
 
-Task = Callable[[Any], None]
+Task = Callable[[Any], Any]
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
@@ -43,8 +43,8 @@ def run_in_workers(
     joblib's own processes would not do: one crash or timeout there loses every run in flight.
     """
     payload = pickled(prepare)
-    workers = [_Worker(payload) for _ in range(jobs)]
-    idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+    workers = [Worker(payload) for _ in range(jobs)]
+    idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
     for worker in workers:
         idle.put(worker)
     cancelled = threading.Event()
@@ -84,7 +84,7 @@ def _describe_error(error: BaseException) -> str:
     return f"{type(error).__name__}: {error} ({Path(frame.filename).name}, line {frame.lineno})"
 
 
-class _Worker:
+class Worker:
     """A process that is started when needed, and again after it has crashed or been stopped."""
 
     def __init__(self, payload: bytes) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from fnc_lightning.core.transform import Transform
 from fnc_lightning.sensors.footprint import FOOTPRINT_POINTS, Footprints, bias_groups
 from fnc_lightning.sensors.sites import Sites
+from fnc_lightning.surrogates.bank import Bank
 from fnc_lightning.surrogates.scaling import LEAST_NOISE
 from fnc_lightning.surrogates.surrogate import Surrogate
 
@@ -74,7 +75,7 @@ class Features:
         """From ``(..., sensors, channels)`` to ``(..., features)``, with 0 for what is not read."""
         return self._tensor(self._features(readings))
 
-    def sensed(self, draws: int = 0) -> np.ndarray:
+    def sensed(self, draws: int = 0, bank: Bank | None = None) -> np.ndarray:
         """What the sensors would read without error, ``(runs, sensors, channels)``: in the kept runs, or in draws."""
         parts, step = [], max(1, _POINTS_AT_ONCE // (FOOTPRINT_POINTS if self.sensors.averages else 1))
         for start in range(0, max(len(self.sites), 1), step):
@@ -83,7 +84,7 @@ class Features:
             scaled = (
                 self.surrogate.draw(draws, self.field, points)
                 if draws
-                else self.surrogate.runs.at(self.field, self.scaling, points)
+                else (bank or self.surrogate.runs).at(self.field, self.scaling, points)
             )
             parts.append(footprints.read(self.scaling.in_units(scaled, points)))
         return np.concatenate(parts, 1)

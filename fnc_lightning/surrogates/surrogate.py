@@ -126,7 +126,7 @@ class Surrogate(nn.Module):
         }
         bank = Bank.of_values(values)
         if self.latent_size:
-            bank.set_neighbourhoods(bank.similarity_scores(1.0), min(len(self.prior.base), count // 16), 0.05)
+            bank.set_neighbourhoods(bank.similarity_scores(), min(len(self.prior.base), count // 16), 0.05)
         return bank
 
     @torch.no_grad()

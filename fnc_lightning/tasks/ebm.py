@@ -1,5 +1,6 @@
 """Learn the joint distribution of all fields' codes, which completes the coupling."""
 
+import copy
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,6 +15,7 @@ from fnc_lightning.surrogates.code_map_fitting import fit_code_map
 from fnc_lightning.surrogates.coupling import Coupling
 from fnc_lightning.surrogates.encoder import Encoder
 from fnc_lightning.surrogates.expectation_maximisation import fit_mixture
+from fnc_lightning.surrogates.guide_fitting import fit_guide
 from fnc_lightning.surrogates.keys import RESULT, made_with
 from fnc_lightning.surrogates.scaling import Scaling
 from fnc_lightning.surrogates.storage import MANIFEST, load_surrogate, read_manifest, save_surrogate
@@ -25,6 +27,7 @@ __all__ = ["EBMModule"]
 
 _NORMALISING_DRAWS = 8192
 _LANGEVIN_STEPS = 10
+_GATED_EPOCH = 6  # Times the steps of the correction, which has only to mend a density and not to learn one.
 
 
 class EBMModule(Task):
@@ -33,7 +36,8 @@ class EBMModule(Task):
     Args:
         energy: A Gaussian ``mixture`` with a learned correction, or the paper's ``gated`` network.
         objective: What trains the network.
-        perturbation: The variance t of the objective's noise. By default, it is chosen on held-out runs.
+        perturbation: The variance t of the objective's noise. By default, it is chosen on held-out runs; for the gated
+            network, each run then gets its own, log-uniform from that up to 1.
         negatives: M, for energy discrepancy.
         stabiliser: w, for energy discrepancy.
         most_components: Of the mixture; held-out runs choose how many.
@@ -84,7 +88,7 @@ class EBMModule(Task):
         base = fit_mixture(latents[training], latents[held_out], self.most_components)
         energy: dict[str, Any] = {"kind": self.energy, "size": size, "components": len(base)}
         if self.energy == "gated":
-            energy["split"] = read if read < size else size // 2
+            energy |= {"split": read if read < size else size // 2, "confined": self.whiten}
 
         coupling = Coupling(
             runs.spaces, {name: each.settings() for name, each in encoders.items()}, code_map.settings(), energy
@@ -103,6 +107,8 @@ class EBMModule(Task):
         self.coupling.train().prior.requires_grad_()
         self.latents = self.coupling.code_map(self._encoded()[1])
         self.variance = self.perturbation or self._choose_perturbation()
+        if self.energy == "gated" and self.runs.steps_per_epoch:
+            self.runs.steps_per_epoch *= _GATED_EPOCH
 
     def configure_optimizers(self) -> Any:
         optimiser = torch.optim.Adam(self.coupling.prior.parameters(), self.learning_rate, fused=True)
@@ -135,7 +141,13 @@ class EBMModule(Task):
 
     def export(self, folder: Path, notes: dict[str, Any]) -> None:
         if self.trainer.is_global_zero:
-            save_surrogate(self.coupling, folder, notes | {"perturbation": self.variance})
+            result = self.coupling
+            if getattr(result.prior, "confined", False):
+                starts = self.latents[self.runs.training].to(self.device)
+                # In a copy: the guide changes the buffers' shapes, and the checkpoints would no longer fit.
+                result = copy.deepcopy(result)
+                result.set_guide(fit_guide(result.prior, starts, self.variance, self.most_components))
+            save_surrogate(result, folder, notes | {"perturbation": self.variance})
 
     def _latents(self, batch: Batch) -> Tensor:
         if batch.ensemble is self.runs.ensemble:
@@ -150,8 +162,14 @@ class EBMModule(Task):
         # Drawn for the whole batch and dealt out like it, so that the number of ranks does not matter.
         noise = torch.randn(len(latents) * ranks, draws, latents.shape[1], generator=generator)
         noise = noise[self.global_rank :: ranks].to(self.device)
-        extra = (self.stabiliser,) if self.objective == "energy_discrepancy" else ()
-        return getattr(losses, self.objective)(self.coupling.prior, latents, noise, self.variance, *extra)
+        if self.objective != "energy_discrepancy":
+            return getattr(losses, self.objective)(self.coupling.prior, latents, noise, self.variance)
+        variance: float | Tensor = self.variance
+        if self.energy == "gated" and self.perturbation is None:
+            # Small perturbations teach the network how thin the runs' support is, and large ones where it lies.
+            powers = torch.rand(len(latents) * ranks, 1, 1, generator=generator)[self.global_rank :: ranks]
+            variance = self.variance ** powers.to(self.device)
+        return losses.energy_discrepancy(self.coupling.prior, latents, noise, variance, self.stabiliser)
 
     @torch.no_grad()
     def _log_loss(self) -> Tensor:

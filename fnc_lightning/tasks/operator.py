@@ -53,7 +53,7 @@ class OperatorModule(Task):
         modes: int = 4,
         depth: int = 3,
         substeps: int = 1,
-        most_components: int = 4,
+        most_components: int = 128,
         learning_rate: float = 1e-2,
         decay: bool = True,
         patience: int | None = 8,

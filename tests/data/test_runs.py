@@ -201,7 +201,7 @@ def test_select_and_fingerprint(grid):
         ({"solution": ["u", "line"]}, r"u\(x, y\) and line\(x\) are on different points"),
         ({"solution": ["empty"]}, "empty has no finite value in any run"),
         ({"parameter": ["u"]}, "u is named twice"),
-        ({"parameter": ["note"]}, "not real numbers"),
+        ({"solution": ["u", "note"]}, "not real numbers"),
         ({"parameter": ["fixed"]}, "lacks the run dimension 'run'"),
         ({"run_dim": "member"}, "no dimension 'member'; it has: run, x, y"),
         ({"series_dim": "time"}, "no dimension 'time'"),

@@ -9,6 +9,7 @@ from fnc_lightning.io.layout_files import write_sites
 from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.io.sensor_files import read_positions, read_readings, read_sites
 from fnc_lightning.sensors.noise import resolve_noise
+from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
 
@@ -41,7 +42,7 @@ def file(tmp_path):
     [(2, [[2, 2]] * 3), ({"v": 2}, [[INF, 2]] * 3), ([1, 2], [[1, 2]] * 3), ([1, 2, 3], [[1, 1], [2, 2], [3, 3]])],
 )
 def test_noise(space, noise, expected):
-    assert_array_equal(resolve_noise(noise, space, 3), expected)
+    assert_array_equal(resolve_noise(noise, space, 3)[0], expected)
 
 
 @pytest.mark.parametrize("noise", [0, -1, NAN, INF, None, "a", {"w": 1}, {}, [1, 2], [1, 2, 3]])
@@ -68,7 +69,7 @@ def test_readings_from_arrays(space):
 def test_cases_and_noise_columns(space, file):
     cases = read_readings(file("case,x,y,u,v,noise,noise_v\nb,0,0,1,2,,\n01,1,0,,3,5,\nb,0,1,4,5,6,7\n"), space, 0.1)
     assert list(cases) == ["b", "01"]
-    assert_array_equal(cases["b"].noise, [[0.1, 0.1], [6, 7]])
+    assert_array_equal(cases["b"].sites.noise, [[0.1, 0.1], [6, 7]])
     assert_array_equal(cases["01"].values, [[NAN, 3]])
     assert cases["b"].labels[1].endswith("a.csv, line 4")
     assert len(read_readings(file("x,y,u\n"), space, None)[None]) == 0
@@ -137,7 +138,12 @@ def test_sites(space, file):
 )
 def test_sites_round_trip(space, tmp_path, noise, columns):
     names = np.array(["=1+1", '\'@a, "b"', "-3.5"], object)
-    sites = Sites(np.random.default_rng(0).random((3, 2)), np.array(noise, float), np.arange(3.0), {"+name": names})
+    sites = Sites(
+        np.random.default_rng(0).random((3, 2)),
+        Observation.plain(np.array(noise, float), 2),
+        np.arange(3.0),
+        {"+name": names},
+    )
     write_sites(path := tmp_path / "a.csv", sites, space)
     assert path.read_text().startswith(f"x,y,'+name,cost{columns}\n") and ",'=1+1," in path.read_text()
     back = read_sites(path, space, 1)

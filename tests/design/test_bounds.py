@@ -9,6 +9,7 @@ from fnc_lightning.design.planner import Planner
 from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.sensors.gaussian import GaussianNoise
+from fnc_lightning.sensors.observation import Observation
 
 NOISE = 0.3
 SENSORS = GaussianNoise(torch.tensor(NOISE))
@@ -49,7 +50,11 @@ def test_ace_with_the_exact_posterior_is_tight_with_one_contrast():
 def planner(contrastive=None):
     surrogate = linear()
     return Planner(
-        surrogate, np.array([NOISE]), surrogate.readings([], [], NOISE)["solution"], "joint", contrastive=contrastive
+        surrogate,
+        Observation.plain(np.array([[NOISE]]), 1),
+        surrogate.readings([], [], NOISE)["solution"],
+        "joint",
+        contrastive=contrastive,
     )
 
 

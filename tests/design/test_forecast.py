@@ -1,6 +1,11 @@
 import numpy as np
 import pytest
-from toys import bumps, waves
+import torch
+from toys import Formula, bumps, waves
+
+from fnc_lightning.design.planner import Planner
+from fnc_lightning.networks.energies import Energy
+from fnc_lightning.sensors.observation import Observation
 
 
 def test_expected_error_and_information_about_the_parameter_have_their_closed_forms(wave_model):
@@ -52,3 +57,18 @@ def test_a_fixed_layout_takes_the_given_noise_and_counts_no_sensor_twice(wave_mo
     plain = wave_model.evaluate(cases, 2.0, layout=layout.positions)["solution"]
     assert wave_model.evaluate(cases, 2.0, layout=layout)["solution"] == plain
     assert wave_model.evaluate(cases, 2.0, layout=layout, existing=layout[:1])["solution"] == plain
+
+
+def test_the_energy_changes_the_layout():
+    """Each half of the line shows one latent, the left more strongly. The energy pins that one down."""
+
+    class Pinning(Energy):
+        def correction(self, latents):
+            return 8 * latents[:, 0].square()
+
+    def place(prior):
+        surrogate = Formula(2, lambda z, x: torch.where(x < 0.5, 1.5 * z[:, :1], z[:, 1:]), prior)
+        sensor, none = Observation.plain(np.array([[0.1]]), 1), surrogate.readings([], [], 0.1)["solution"]
+        return Planner(surrogate, sensor, none, "solution").optimise(1).positions[0, 0]
+
+    assert place(Energy(2)) < 0.5 <= place(Pinning(2))

@@ -46,6 +46,15 @@ def test_modes_get_the_weights_that_quadrature_gives():
     assert draws.latents.abs().std() == pytest.approx(0.05 / 2 / 1.5**0.5, rel=0.1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_narrow_mode_that_linearising_misses_is_found(seed):
+    prior = Energy(1)
+    prior.base = GaussianMixture(torch.zeros(2), torch.tensor([[-2.0], [2.0]]), torch.full((2, 1, 1), 0.7))
+    surrogate = Formula(1, lambda z, x: 0.3 * z.clamp(min=0) + (-((z + 2) ** 2) / 0.03).exp() + 0 * x, prior)
+    draws = draw(TemperedSampler(), surrogate, [0.5], [0.95], 0.03, seed=seed)
+    assert (draws.latents < 0).float().mean() == pytest.approx(0.52, abs=0.08)
+
+
 def test_the_reported_effective_size_is_that_of_repeated_runs():
     surrogate = Formula(6, lambda latents, x: (2 * latents @ cosines(x, 6).T).tanh() + 0.3 * latents[:, :1] ** 2)
     runs = [draw(TemperedSampler(256), surrogate, POSITIONS, VALUES, 0.05, seed=seed) for seed in range(24)]

@@ -6,7 +6,6 @@ import xarray as xr
 from toys import TINY, waves
 
 import fnc_lightning as fnc
-from fnc_lightning.evaluation.choice import loses_to_kriging
 from fnc_lightning.pipeline.configs import merge
 
 SETTINGS = merge(TINY, {"ebm": {"model": {"init_args": {"most_components": 8}}}})
@@ -65,7 +64,9 @@ def series(position, generator):
 def test_the_coupling_beats_kriging(simulator, tmp_path):
     generator = np.random.default_rng(1)
     (runs, variables), (cases, _) = (simulator(generator.uniform(0.2, 0.8, count), generator) for count in (500, 12))
-    model = fnc.train(runs, **variables, out=tmp_path / "model", preset="quick", settings=SETTINGS)
+    model = fnc.train(
+        runs, **variables, surrogate="coupling", out=tmp_path / "model", preset="quick", settings=SETTINGS
+    )
     ours, theirs = (model.held_out[kind]["variables"]["u"]["unexplained_variance"] for kind in ("coupling", "gaussian"))
     assert model.kind == "coupling" and ours < theirs
 
@@ -81,17 +82,13 @@ def test_the_coupling_beats_kriging(simulator, tmp_path):
         assert (result.flat_q95 == 3).all() and (result.fixed_mean == 1).all() and result.u_std[0] == 0
 
 
-def test_with_few_runs_of_a_gaussian_field_the_model_is_kriging(tmp_path):
-    with pytest.warns(fnc.TrustWarning, match="did not beat kriging"):
-        model = fnc.train(waves(40), solution="u", out=tmp_path / "model", preset="quick", settings=SETTINGS)
+def test_on_a_gaussian_field_auto_keeps_kriging_and_a_named_model_stays(tmp_path):
+    options = {"solution": "u", "preset": "quick", "settings": SETTINGS}
+    model = fnc.train(waves(60), out=tmp_path / "model", **options)
     scores = model.evaluate(waves(60, seed=1), 0.1, sensors=8)["variables"]["u"]
     assert model.kind == "gaussian" and scores["unexplained_variance"] < 0.3 and 0.84 < scores["coverage"] < 0.96
-
-
-@pytest.mark.parametrize(
-    ("ratio", "held_out", "loses"), [(0.96, 20, True), (0.85, 20, False), (1.02, 500, False), (1.05, 500, True)]
-)
-def test_the_fewer_the_runs_the_more_clearly_the_coupling_must_win(ratio, held_out, loses):
-    errors = {"coupling": 0.2 * ratio, "gaussian": 0.2}
-    scores = {kind: {"solution": {"unexplained_variance": error}} for kind, error in errors.items()}
-    assert loses_to_kriging(scores, held_out) == loses
+    assert (
+        fnc.train(waves(60), out=tmp_path / "model", surrogate="coupling", overwrite=True, **options).kind == "coupling"
+    )
+    with pytest.warns(fnc.TrustWarning, match="too few for a mixture"):
+        assert fnc.train(waves(20), out=tmp_path / "few", surrogate="mixture", **options).kind == "gaussian"

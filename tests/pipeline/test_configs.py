@@ -32,7 +32,7 @@ def recipe(problem, folder, preset, changes=SMALL):
 @pytest.mark.parametrize("problem", problem_names())
 def test_every_stage_of_a_problem_runs(problem, tmp_path):
     stages = recipe(problem, tmp_path, "full")
-    trained = [*stages.coupling_stages(), "fno", "fno_oracle"]
+    trained = [*stages.coupling_stages(), "fno", *["fno_oracle"] * (problem != "location")]
     assert {path.stem for path in stages.configs.glob("*.yaml")} == {*trained, "bed", "data", "paper", "benchmark"}
     assert all(read_manifest(stages.fit(stage))["notes"]["score"] < float("inf") for stage in trained)
     folder = stages.run("test", "bed", {"model": {"init_args": {"model": str(tmp_path / "ebm/result")}}})
@@ -46,20 +46,20 @@ def test_the_paper_preset_builds_the_published_model(problem, tmp_path):
     stages = recipe(problem, tmp_path, "paper", {"inr": BRIEF, "ebm": BRIEF, "bed": merge(SMALL["bed"], short)})
     model = [stages.fit(stage) for stage in stages.coupling_stages()][-1]
     settings = read_manifest(model)["settings"]
-    sizes = {"bvp": 13, "darcy": 48, "navier_stokes": 64, "lotka_volterra": 22, "plume": 13}
+    sizes = {"bvp": 13, "darcy": 48, "navier_stokes": 64, "lotka_volterra": 22, "plume": 13, "location": 13}
     assert (settings["energy"]["kind"], settings["energy"]["size"], settings["factors"]) == ("gated", sizes[problem], 0)
     folder = stages.run("test", "bed", {"model": {"init_args": {"model": str(model), "design": "adaptive"}}})
-    assert json.loads((folder / "scores.json").read_text())["unconverged"] == 2
+    assert json.loads((folder / "scores.json").read_text())["cases"] == 2
 
 
 def test_a_benchmark_fills_every_cell_and_redoes_only_a_lost_one(tmp_path):
     stages = recipe("bvp", tmp_path, "quick")
-    first = benchmark(stages, ["coupling", "fno", "oracle"])["cells"]
-    assert len({(cell["method"], cell["design"]) for cell in first}) == 15
+    first = benchmark(stages, ["coupling", "mixture", "fno", "oracle"])["cells"]
+    assert len({(cell["method"], cell["design"]) for cell in first}) == 18
     assert all(cell["cases"] == 2 and cell["solution"]["unexplained_variance_se"] >= 0 for cell in first)
     assert "| 1.441 |" in (tmp_path / "benchmark.md").read_text() and (tmp_path / "posterior_adaptive.png").is_file()
     (tmp_path / "cells/fno_qmc/scores.json").unlink()
-    second = benchmark(stages, ["coupling", "fno", "oracle"])["cells"]
+    second = benchmark(stages, ["coupling", "mixture", "fno", "oracle"])["cells"]
     assert [(new["method"], new["design"]) for old, new in zip(first, second) if old["seconds"] != new["seconds"]] == [
         ("fno", "qmc")
     ]
@@ -71,6 +71,22 @@ def test_the_settings_for_eight_gpus_reach_every_stage(tmp_path):
     stages = recipe("bvp", tmp_path, "full", {stage: merge(SMALL[stage], server[stage], BRIEF) for stage in server})
     *_, coupling, operator = (read_manifest(stages.fit(stage))["settings"] for stage in ("inr_solution", "ebm", "fno"))
     assert coupling["encoders"]["solution"]["siren"]["width"] == 128 and operator["network"]["width"] == 32
+
+
+def test_a_benchmark_runs_on_two_devices(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    few = {"data": {"init_args": {"count": 48}}}
+    Path("small.json").write_text(json.dumps({name: merge(own, few) for name, own in SMALL.items()}))
+    monkeypatch.setattr("fnc_lightning.pipeline.benchmark._DESIGNS", ("batch",))  # Each cell starts its ranks anew.
+    assert (
+        main(
+            ["benchmark", "bvp", "--devices", "2", "--settings", "small.json", "--methods", "coupling", "--out", "out"]
+        )
+        == 0
+    )
+    cells = json.loads(Path("out/benchmark.json").read_text())["cells"]
+    assert [(cell["method"], cell["cases"]) for cell in cells] == [("kriging", 2), ("coupling", 2), ("no sensors", 2)]
 
 
 def test_the_studies_choose_and_trace(tmp_path, monkeypatch):

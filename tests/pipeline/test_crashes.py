@@ -33,17 +33,20 @@ def runs(tmp_path):
 
 
 def train(runs, out="model", settings=SETTINGS, **options):
+    options = {"surrogate": "coupling"} | options
     return fnc.train(
         runs, solution="u", parameter="shift", out=runs.parent / out, preset="quick", settings=settings, **options
     )
 
 
-def start(runs, *options, settings=SETTINGS):
+def start(runs, *options, settings=SETTINGS, environment=()):
     (runs.parent / "settings.yaml").write_text(json.dumps(settings))
     arguments = "train runs.nc --solution u --parameter shift --preset quick --settings settings.yaml --out model"
-    command = [sys.executable, "-m", "fnc_lightning", *arguments.split(), *options]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
-    return subprocess.Popen(command, cwd=runs.parent, env=environment, stderr=subprocess.PIPE, text=True)
+    command = [sys.executable, "-m", "fnc_lightning", *arguments.split(), "--surrogate", "coupling", *options]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"} | dict(environment)
+    return subprocess.Popen(
+        command, cwd=runs.parent, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
 
 
 def wait_for_checkpoint(process, runs, stage):
@@ -71,14 +74,25 @@ def test_a_killed_and_then_interrupted_training_resumes_to_the_same_model(runs):
     assert finished.stat().st_mtime_ns == written
 
 
-def test_a_rank_that_dies_ends_the_job_with_an_error(runs):
+@pytest.mark.parametrize(
+    ("victim", "how", "status"),
+    [
+        ("rank 1", signal.SIGKILL, 2),
+        ("rank 0", signal.SIGKILL, 2),
+        ("command", signal.SIGKILL, -9),
+        ("command", signal.SIGTERM, 143),
+    ],
+)
+def test_no_rank_outlives_a_job_that_is_ended(runs, victim, how, status):
     endless = {"trainer": {"max_epochs": 10_000}, "model": {"init_args": {"patience": None}}}
     process = start(runs, "--devices", "2", settings=merge(SETTINGS, {"inr": endless}))
     wait_for_checkpoint(process, runs, "inr_solution")
-    rank_zero, rank_one = psutil.Process(process.pid).children(recursive=True)
-    rank_one.kill()
-    assert "resumes" in process.communicate(timeout=90)[1] and process.returncode == 2
-    assert not rank_zero.is_running()
+    ranks = psutil.Process(process.pid).children(recursive=True)
+    assert all(any("model_logs" in each.path for each in rank.memory_maps()) for rank in ranks)  # One copy of the runs.
+    dict(zip(("command", "rank 0", "rank 1"), (process, *ranks), strict=True))[victim].send_signal(how)
+    errors = process.communicate(timeout=90)[1]  # Which also waits for the ranks, since they hold the same pipes.
+    assert process.returncode == status and ("resumes" in errors or status < 0)
+    assert ("A checkpoint is in" in errors) == (how == signal.SIGTERM) and not (runs.parent / "model").exists()
 
 
 def test_changed_runs_never_reuse_a_stage_and_never_silently_replace_a_model(runs):
@@ -100,7 +114,45 @@ def test_a_diverged_loss_gets_a_message(runs):
         train(runs, settings=merge(TINY, {"inr": wild}))
 
 
-def test_two_devices_end_with_a_model_that_places_sensors(runs):
-    process = start(runs, "--devices", "2", settings=TINY)
-    assert process.wait(timeout=300) == 0, process.communicate()[1]
+def test_sigterm_saves_a_checkpoint_and_does_not_look_like_success(runs):
+    process = start(runs)
+    wait_for_checkpoint(process, runs, "inr_solution")
+    process.terminate()
+    assert "A checkpoint is in" in process.communicate(timeout=60)[1] and process.returncode == 143
+    (leftover := runs.parent / "model_logs/inr_solution/hpc_ckpt_1.ckpt").write_text("of other settings")
+    assert train(runs).kind == "coupling" and not leftover.exists()
+
+
+def test_two_devices_in_a_slurm_job_of_one_task_end_with_a_model_that_places_sensors(runs):
+    (runs.parent / "datamodules.py").write_text("raise SystemExit('a module of the user')")
+    slurm = {
+        "SLURM_NTASKS": "1",
+        "SLURM_JOB_NAME": "fnc",
+        "SLURM_PROCID": "0",
+        "SLURM_LOCALID": "0",
+        "SLURM_NODEID": "0",
+    }
+    gated = {"ebm": {"model": {"init_args": {"energy": "gated", "objective": "score_matching", "whiten": False}}}}
+    settings = merge(TINY, gated, {"ebm": {"data": {"init_args": {"steps_per_epoch": 1}}}})
+    process = start(runs, "--devices", "2", "--surrogate", "auto", settings=settings, environment=slurm)
+    printed, errors = process.communicate(timeout=300)
+    assert process.returncode == 0 and printed.count("2 cpu devices, 2 ranks") == 2, errors
     assert fnc.load(runs.parent / "model").place(3, 0.02, goal="solution").expected_error[-1] < 0.1
+
+
+def test_other_code_redoes_a_stage_and_keeps_a_finished_model(runs, monkeypatch):
+    def written(name):
+        return (runs.parent / name / "manifest.json").stat().st_mtime_ns
+
+    train(runs, settings=TINY)
+    before = written("model"), written("model_logs/ebm/result")
+    monkeypatch.setattr("fnc_lightning.tasks.stage.code_version", lambda: "mended")
+    train(runs, settings=TINY)
+    assert written("model") == before[0]
+    train(runs, settings=TINY, overwrite=True)
+    assert written("model_logs/ebm/result") != before[1]
+
+
+def test_an_inr_trains_in_mixed_precision(runs):
+    train(runs, settings=merge(TINY, {"inr": {"trainer": {"precision": "bf16-mixed"}}}))
+    assert read_manifest(runs.parent / "model_logs/inr_solution/result")["notes"]["score"] < 0.3

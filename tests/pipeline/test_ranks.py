@@ -50,12 +50,24 @@ def results(tmp_path_factory):
     return folder
 
 
+def disagreement(one, two):
+    """The worst relative difference, with real and imaginary parts of each tensor taken apart."""
+    parts = [
+        (part(one[name]), part(two[name]))
+        for name in one
+        for part in (torch.real, torch.imag)[: 1 + one[name].is_complex()]
+    ]
+    floor = 1e-5 * max(first.norm() for first, _ in parts)
+    return max(float((first - second).norm() / (first.norm() + floor)) for first, second in parts)
+
+
 @pytest.mark.parametrize("stage", TRAINED)
 def test_two_ranks_give_the_gradients_of_one(results, stage):
     one, two = (torch.load(results / ranks / stage / "gradients.pt") for ranks in "12")
-    size = max(each.abs().max() for each in one.values())
-    assert size > 0 and any(each.is_complex() for each in one.values()) == (stage == "fno")
-    torch.testing.assert_close(two, one, rtol=0, atol=float(size) * 0.01)
+    assert disagreement(one, two) < 0.05
+    # A planted fault: the imaginary parts are lost, as in DDP before torch 2.10.
+    real = {name: each.real.to(each.dtype) for name, each in two.items()}
+    assert (disagreement(one, real) > 0.5) == (stage == "fno")
 
 
 def test_codes_are_the_same_on_any_number_of_ranks(results):

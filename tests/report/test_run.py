@@ -26,10 +26,7 @@ TINY = {
 def out(tmp_path_factory):
     out = tmp_path_factory.mktemp("run")
     (out / "tiny.yaml").write_text(json.dumps(TINY))
-    with pytest.MonkeyPatch.context() as patch:
-        # So small a coupling would give way to kriging, and scoring it is what takes longest.
-        patch.setattr("fnc_lightning.pipeline.training.held_out_scores", lambda *_, **__: {})
-        assert main(["run", "plume", "--settings", str(out / "tiny.yaml"), "--cases", "2", "--out", str(out)]) == 0
+    assert main(["run", "plume", "--settings", str(out / "tiny.yaml"), "--cases", "2", "--out", str(out)]) == 0
     return out
 
 

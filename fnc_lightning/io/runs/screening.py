@@ -89,7 +89,8 @@ def _squared_deviations(field: Field, name: str) -> np.ndarray:
     """Of each run, from the median of some."""
     values = field.values[..., field.space.slices[name]]
     with warnings.catch_warnings(action="ignore"), np.errstate(over="ignore"):  # A point may have no value in these.
-        usual = np.nanmedian(values[:: len(values) // 31 + 1], (0, 1) if field.positions is not None else 0)
+        some = values[:: len(values) // min(31, max(5, next(chunks(values.shape)).stop)) + 1]
+        usual = np.nanmedian(some, (0, 1) if field.positions is not None else 0)
         return np.concatenate(
             [np.nansum(np.square(values[chunk] - usual, dtype=float), (1, 2)) for chunk in chunks(values.shape)]
         )

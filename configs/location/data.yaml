@@ -1,0 +1,4 @@
+data:
+  class_path: datamodules.location.LocationDataModule
+  init_args:
+    count: 10000

@@ -1,0 +1,1 @@
+base: [configs/stages/ebm.yaml, data.yaml]

@@ -1,0 +1,1 @@
+base: [configs/stages/fno.yaml, data.yaml]

@@ -1,0 +1,71 @@
+"""Simulation on real Dask workers, on loopback."""
+
+import os
+import time
+
+import psutil
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import fnc_lightning as fnc
+from fnc_lightning.cli import main
+
+SIMULATOR = """
+import os, pathlib, time
+import numpy as np, psutil
+
+def run(seed):
+    with open("calls", "a") as calls:
+        print(seed, file=calls)
+    if pathlib.Path("kill").exists():
+        pathlib.Path("kill").unlink()
+        psutil.Process().parent().kill()
+        time.sleep(60)
+    if pathlib.Path("stop").exists() and len(pathlib.Path("calls").read_text().split()) > 3:
+        from fnc_lightning import InputError
+        raise InputError("the licence server is down")
+    if seed % 5 == 0:
+        raise ValueError("no convergence")
+    return {"x": np.arange(3.0), "u": np.random.normal(size=3)}
+
+def slow(seed):
+    time.sleep(60)
+"""
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 2, "threads_per_worker": 1}
+    with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def test_the_file_is_a_local_jobs_though_the_job_is_cut_short_and_a_worker_is_killed(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model.py").write_text(SIMULATOR)
+    (tmp_path / "stop").touch()
+    with pytest.raises(fnc.InputError, match="licence server"):
+        fnc.simulate_external("model.py:run", 12, 0, "cluster.nc", scheduler=client)
+    kept = len(list(tmp_path.glob("cluster.nc.parts/*/*.nc")))
+    (tmp_path / "stop").rename("kill")
+    (tmp_path / "calls").unlink()
+    before = set(client.run(os.getpid).values())
+    arguments = f"simulate model.py:run --count 12 --out cluster.nc --scheduler {client.scheduler.address}"
+    assert main(arguments.split()) == 0
+    assert kept and len(set((tmp_path / "calls").read_text().split())) == 12 - kept
+    assert not all(map(psutil.pid_exists, before))
+
+    local = fnc.simulate_external("model.py:run", 12, 0, "local.nc", jobs=1)
+    assert local.failed and "no convergence" in local.reasons[0]
+    xr.testing.assert_identical(xr.load_dataset("cluster.nc"), xr.load_dataset("local.nc"))
+
+    with pytest.raises(fnc.InputError, match="passed the time limit"):
+        fnc.simulate("model.py:slow", 1, "slow.nc", time_limit=0.3, scheduler=client)
+    time.sleep(0.5)
+    assert not any(psutil.Process(pid).children() for pid in client.run(os.getpid).values())
+
+
+def test_a_bad_address_gets_a_message(tmp_path):
+    with pytest.raises(fnc.InputError, match="No Dask scheduler answers"):
+        fnc.simulate(abs, 2, tmp_path / "runs.nc", scheduler="nonsense://127.0.0.1:1")
