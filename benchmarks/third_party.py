@@ -37,22 +37,30 @@ TASKS = {
 VALIDATION_RUNS = 500
 
 
-def measure(name, seed, options):
-    task = TASKS[name]
-    runs, test = (options.folder / f"{task.file}{suffix}.nc" for suffix in ("", "_test"))
-    if options.validate:
-        whole = xr.load_dataset(runs)
-        runs, test = whole.isel(run=slice(VALIDATION_RUNS, None)), whole.isel(run=slice(VALIDATION_RUNS))
-    out = options.out / f"{name}-{options.surrogate}-{seed}{'-validate' * options.validate}"
-    began = time.perf_counter()
+def runs_of(name, options):
+    """For training and for scoring."""
+    runs, test = (options.folder / f"{TASKS[name].file}{suffix}.nc" for suffix in ("", "_test"))
+    if not options.validate:
+        return runs, test
+    whole = xr.load_dataset(runs)
+    return whole.isel(run=slice(VALIDATION_RUNS, None)), whole.isel(run=slice(VALIDATION_RUNS))
+
+
+def trained(name, seed, options):
+    task, out = TASKS[name], options.out / f"{name}-{options.surrogate}-{seed}{'-validate' * options.validate}"
     roles = {"solution": task.read, "parameter": task.hidden} | task.options
-    model = fnc.train(runs, out=out, surrogate=options.surrogate, seed=seed, **roles)
-    trained = time.perf_counter()
+    return fnc.train(runs_of(name, options)[0], out=out, surrogate=options.surrogate, seed=seed, **roles)
+
+
+def measure(name, seed, options):
+    task, test, began = TASKS[name], runs_of(name, options)[1], time.perf_counter()
+    model = trained(name, seed, options)
+    ready = time.perf_counter()
     layout = model.place(task.sensors, task.noise)
     placed = time.perf_counter()
-    layout.to_csv(out / "layout.csv")
+    layout.to_csv(model.folder / "layout.csv")
     scores = model.evaluate(test, task.noise, layout=layout)
-    seconds = {"train": trained - began, "place": placed - trained, "evaluate": time.perf_counter() - placed}
+    seconds = {"train": ready - began, "place": placed - ready, "evaluate": time.perf_counter() - placed}
     return {
         "task": name,
         "seed": seed,

@@ -53,14 +53,14 @@ class PretendGPU(TorchFunctionMode):
         if keywords.get("device") is not None:
             wanted, keywords["device"] = torch.device(keywords["device"]).type == "cuda", "cpu"
             self.check_generator(keywords, wanted)
-            return marked(function(*arguments, **keywords).clone(), wanted)
+            result = function(*arguments, **keywords)
+            return marked(result.clone() if name == "as_tensor" and gpu != wanted else result, wanted)
         self.check_generator(keywords, gpu)
         if name in TAKE_INDICES_FROM_THE_CPU:
             tensors = [each for each in (arguments[0], *arguments[2:]) if isinstance(each, torch.Tensor)]
         if gpu and name not in TAKE_EITHER and any(each.ndim and not on_gpu(each) for each in tensors):
             raise RuntimeError(f"{name} got tensors on both devices")
-        result = function(*arguments, **keywords)
-        return marked(result.clone() if name == "new_tensor" else result, gpu and name not in TAKE_EITHER)
+        return marked(function(*arguments, **keywords), gpu and name not in TAKE_EITHER)
 
     def moved(self, name, arguments, keywords):
         tensor = arguments[0]

@@ -23,6 +23,7 @@ from fnc_lightning.inference.marginals import CategoryMarginals, Marginals, even
 from fnc_lightning.inference.plausibility import contradictions, screened
 from fnc_lightning.inference.refinement import Refinement, matched
 from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.inference.tails import Tails
 from fnc_lightning.io.sensor_files import read_positions
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import as_positions
@@ -34,7 +35,6 @@ _VALUES_AT_ONCE = 2048
 _LEAST_DRAWS = 256
 _LARGE_FIELD = 8192  # Points. From here on 64 decoded draws serve, whose mean errs by an eighth of the spread.
 _MOST_SAMPLES = 100_000
-_BEYOND_RUNS = math.log(2)
 
 
 class Posterior:
@@ -58,7 +58,7 @@ class Posterior:
         self.readings = readings.get(SOLUTION, Readings.empty(surrogate.spaces[SOLUTION]))
         checked = {field: screened(surrogate, field, each, discount) for field, each in readings.items()}
         used = {field: each for field, (each, _) in checked.items()}
-        self._used = used.get(SOLUTION, self.readings)
+        self._used, self._tails = used.get(SOLUTION, self.readings), Tails(surrogate, used)
         self.warnings = [message for _, messages in checked.values() for message in messages]
         self.warnings = self.warnings or contradictions(surrogate, self._used)
         self.conditional = condition(surrogate, used, sampler or TemperedSampler(), self._generator())
@@ -132,7 +132,8 @@ class Posterior:
                 if field == VECTOR and self._refinement:
                     scaled = self._refinement.draws(scaled, self._used, generator)
                 if any(each.transform.warps for each in space.variables):
-                    scaled = scaled.clamp(*self._tails(field, points, self._gaussians(field, points), each_draw=False))
+                    low, high = self._tails(field, points, self._gaussians(field, points).centres)
+                    scaled = scaled.clamp(low.amin(0), high.amax(0))
                 pieces.append(scaling.unscaled(scaled, points))
             transformed = np.concatenate(pieces, 1)
             values[field] = space.from_model(transformed)
@@ -152,7 +153,7 @@ class Posterior:
             normal = points.new_tensor(even_normals(repeats * len(mixture.centres))).view(-1, repeats, 1)
             draws = torch.addcmul(mixture.centres[:, None], mixture.widths[:, None], normal)
             if any(each.transform.warps for each in space.variables):
-                draws = draws.clamp(*(each[:, None] for each in self._tails(field, points, mixture)))
+                draws = draws.clamp(*(each[:, None] for each in self._tails(field, points, mixture.centres)))
             centres, values = (
                 scaling.unscaled(mixture.centres, points),
                 scaling.unscaled(draws.flatten(0, 1), points).swapaxes(0, 1),
@@ -169,23 +170,6 @@ class Posterior:
     def _gaussians(self, field: str, points: Tensor, thin: bool = False) -> Gaussians:
         own = self.conditional.gaussians(field, points, thin)
         return self._refinement.gaussians(own, self._used) if field == VECTOR and self._refinement else own
-
-    def _tails(self, field: str, points: Tensor, mixture: Gaussians, each_draw: bool = True) -> tuple[Tensor, Tensor]:
-        """Where the Gaussians of warped variables end: at the runs' extremes, unless their centres are near or beyond.
-
-        Undoing a logarithm would turn their tails into values far beyond any run's, which would swamp the mean.
-        """
-        scaling, space = self.surrogate.scalings[field], self.surrogate.spaces[field]
-        extremes = (self.surrogate.bank or self.surrogate.runs).extremes(field)
-        low, high = scaling.interpolator.stencil(points).nearby(extremes.transpose(0, 1)).transpose(0, 1).flatten(1)
-        warps = np.repeat(space.per_channel([each.transform.warps for each in space.variables]), space.widths)
-        reach = (
-            torch.where(torch.as_tensor(warps, device=points.device), _BEYOND_RUNS / scaling.scale, torch.inf)
-            .float()
-            .repeat(len(points))
-        )
-        low, high = torch.minimum(low, mixture.centres - reach), torch.maximum(high, mixture.centres + reach)
-        return (low, high) if each_draw else (low.amin(0), high.amax(0))
 
     def _draw_classes(self, values: np.ndarray, indicators: np.ndarray) -> None:
         """Give the vector's categories their classes as often as they are probable, each in the draw that suits it."""

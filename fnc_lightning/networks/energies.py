@@ -8,6 +8,7 @@ from fnc_lightning.networks.mixture import GaussianMixture
 __all__ = ["CorrectedMixture", "Energy", "GatedEnergy", "perceptron"]
 
 _BOUND = 6.0  # Of the correction, in nats. Far from the data the mixture rules, so the density is always proper.
+_REACH = 6.0  # Of a confined network, in whitened latents. Its gates multiply, so it would outgrow the quadratic.
 
 
 def perceptron(inputs: int, outputs: int, width: int, depth: int = 2) -> nn.Sequential:
@@ -86,7 +87,8 @@ class GatedEnergy(Energy):
         self.head = nn.Sequential(_block(2 * width, width), _block(width, width // 2), nn.Linear(width // 2, 1))
 
     def forward(self, latents: Tensor) -> Tensor:
-        one, two = self.encoders[0](latents[:, : self.split]), self.encoders[1](latents[:, self.split :])
+        seen = latents.clamp(-_REACH, _REACH) if self.confined else latents
+        one, two = self.encoders[0](seen[:, : self.split]), self.encoders[1](seen[:, self.split :])
         first, second = one, two
         for first_block, second_block in zip(self.first, self.second):
             first = first + torch.lerp(one, two, first_block(first))

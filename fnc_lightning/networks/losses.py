@@ -7,7 +7,9 @@ from torch import Tensor
 
 from fnc_lightning.networks.energies import Energy
 
-__all__ = ["contrastive_divergence", "energy_discrepancy", "score_matching"]
+__all__ = ["contrastive_divergence", "energy_discrepancy", "local_energy_discrepancy", "score_matching"]
+
+_LOCAL_VARIANCE = 0.25  # Of a component's. Larger perturbations are told from runs too easily to teach anything.
 
 
 def energy_discrepancy(
@@ -23,8 +25,27 @@ def energy_discrepancy(
     """
     negatives = latents[:, None] + variance**0.5 * (noise[:, :1] + noise[:, 1:])
     gaps = energy(latents)[:, None] - energy(negatives.flatten(0, 1)).view(negatives.shape[:2])
+    return _discrepancy(gaps, stabiliser)
+
+
+def local_energy_discrepancy(energy: Energy, latents: Tensor, noise: Tensor, stabiliser: float) -> Tensor:
+    """With perturbations shaped like the run's component k of the guiding mixture, which follow a thin support.
+
+    It is `energy_discrepancy` over the pair (z, k), whose energy is E(z) - log p(k | z), with k left as it is.
+    """
+    with torch.no_grad():
+        labels = energy.base.log_joint(latents).argmax(1)
+        steps = _LOCAL_VARIANCE**0.5 * (noise[:, :1] + noise[:, 1:]) @ energy.base.roots[labels].mT
+        points = torch.cat([latents[:, None], latents[:, None] + steps], 1)
+        chances = energy.base.log_joint(points.flatten(0, 1)).log_softmax(1).view(*points.shape[:2], -1)
+    levels = energy(points.flatten(0, 1)).view(points.shape[:2]) - chances[torch.arange(len(labels)), :, labels]
+    return _discrepancy(levels[:, :1] - levels[:, 1:], stabiliser)
+
+
+def _discrepancy(gaps: Tensor, stabiliser: float) -> Tensor:
     floor = torch.full_like(gaps[:, :1], stabiliser).log()
-    return torch.cat([gaps, floor], 1).logsumexp(1) - math.log(gaps.shape[1])
+    # Lower gaps add nothing, and their gradients would be denormal numbers, which are very slow.
+    return torch.cat([gaps.clamp(min=-25), floor], 1).logsumexp(1) - math.log(gaps.shape[1])
 
 
 def contrastive_divergence(energy: Energy, latents: Tensor, noise: Tensor, variance: float) -> Tensor:

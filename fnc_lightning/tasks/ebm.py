@@ -27,6 +27,7 @@ __all__ = ["EBMModule"]
 
 _NORMALISING_DRAWS = 8192
 _LANGEVIN_STEPS = 10
+_WIDEST = 2.0  # Of the perturbations' variances, where the latents' own is 1.
 _GATED_EPOCH = 6  # Times the steps of the correction, which has only to mend a density and not to learn one.
 
 
@@ -37,7 +38,7 @@ class EBMModule(Task):
         energy: A Gaussian ``mixture`` with a learned correction, or the paper's ``gated`` network.
         objective: What trains the network.
         perturbation: The variance t of the objective's noise. By default, it is chosen on held-out runs; for the gated
-            network, each run then gets its own, log-uniform from that up to 1.
+            network, each run then gets its own, log-uniform from that up to 2.
         negatives: M, for energy discrepancy.
         stabiliser: w, for energy discrepancy.
         most_components: Of the mixture; held-out runs choose how many.
@@ -164,12 +165,16 @@ class EBMModule(Task):
         noise = noise[self.global_rank :: ranks].to(self.device)
         if self.objective != "energy_discrepancy":
             return getattr(losses, self.objective)(self.coupling.prior, latents, noise, self.variance)
-        variance: float | Tensor = self.variance
-        if self.energy == "gated" and self.perturbation is None:
-            # Small perturbations teach the network how thin the runs' support is, and large ones where it lies.
-            powers = torch.rand(len(latents) * ranks, 1, 1, generator=generator)[self.global_rank :: ranks]
-            variance = self.variance ** powers.to(self.device)
-        return losses.energy_discrepancy(self.coupling.prior, latents, noise, variance, self.stabiliser)
+        prior = self.coupling.prior
+        if self.energy == "mixture" or self.perturbation:
+            return losses.energy_discrepancy(prior, latents, noise, self.variance, self.stabiliser)
+        # Round perturbations of all sizes teach the network where the runs lie, and local ones how densely.
+        powers = torch.rand(len(latents) * ranks, 1, 1, generator=generator)[self.global_rank :: ranks].to(self.device)
+        variance = _WIDEST * (self.variance / _WIDEST) ** powers
+        some = noise[:, : 1 + (self.negatives + 1) // 2]
+        return losses.energy_discrepancy(
+            prior, latents, some, variance, self.stabiliser
+        ) + losses.local_energy_discrepancy(prior, latents, noise, self.stabiliser)
 
     @torch.no_grad()
     def _log_loss(self) -> Tensor:

@@ -84,7 +84,7 @@ def test_each_objective_climbs_to_a_most_informative_pair(bound):
 
 def test_the_reported_gain_does_not_saturate():
     sharp = planner()
-    sharp.noise = np.array([1e-3])
+    sharp.sensor = Observation.plain(np.array([[1e-3]]), 1)
     layout = sharp.describe(sharp.optimise(4))
     assert layout.information_gain == pytest.approx(
         float(torch.slogdet(cosines(layout.positions[:, 0], 4).double() / 1e-3)[1]), abs=0.05
