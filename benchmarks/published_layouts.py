@@ -24,7 +24,7 @@ THRESHOLDS, DETECTORS, PROGRAM_RUNS = {"chama_plume": 1e-4, "net3_contaminant": 
 
 
 def published(options, name, file, sensors, goal):
-    model, task = trained(name, 0, options), TASKS[name]
+    model, task = trained(name, options.seed, options), TASKS[name]
     for whose, layout in {file: options.folder / file, "ours": model.place(sensors, task.noise, goal=goal)}.items():
         scores = model.evaluate(options.folder / f"{name}_test.nc", task.noise, layout=layout, cases=options.cases)
         figures = scores["variables"].get(goal) or scores[goal]
@@ -50,7 +50,9 @@ def detection(options):
     for name, threshold in THRESHOLDS.items():
         test = options.folder / f"{name}_test.nc"
         chosen = maximum_coverage(reached(options.folder / f"{name}.nc", threshold)[:PROGRAM_RUNS])
-        ours = trained(name, 0, options).evaluate(test, sensors=DETECTORS, goal="detection", threshold=threshold)
+        ours = trained(name, options.seed, options).evaluate(
+            test, sensors=DETECTORS, goal="detection", threshold=threshold
+        )
         theirs = reached(test, threshold)[:, chosen].any(1).mean()
         print(f"{name}: ours {ours['detection']}, the integer program's share {theirs:.3f}", flush=True)
 
@@ -60,6 +62,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("comparisons", nargs="*", default=[*PUBLISHED, "detection"])
     parser.add_argument("--cases", type=int)
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("lightning_logs/third_party"))
     parser.set_defaults(surrogate="auto", validate=False)
     options = parser.parse_args()

@@ -36,11 +36,14 @@ def measure(name, line, folder):
     print(f"{name}: {time.perf_counter() - started:.0f} s, {usage.ru_maxrss / 2**20:.2f} GB", flush=True)
 
 
-with tempfile.TemporaryDirectory() as folder:
-    for size in sys.argv[1:]:
-        write_runs(Path(folder, "runs.nc"), *map(int, size.split("x")))
-        measure(f"train {size}", f"train runs.nc --solution u --parameter width --preset quick --out {size}", folder)
-    for cases in (3, 30):
-        rows = "".join(f"{case},0.4,0.5,{0.1 + case / 50}\n{case},0.6,0.5,0.2\n" for case in range(cases))
-        Path(folder, "readings.csv").write_text("case,x,y,u\n" + rows)
-        measure(f"infer {cases} cases", f"infer {sys.argv[1]} readings.csv --noise 0.02", folder)
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        for size in sys.argv[1:]:
+            write_runs(Path(folder, "runs.nc"), *map(int, size.split("x")))
+            measure(
+                f"train {size}", f"train runs.nc --solution u --parameter width --preset quick --out {size}", folder
+            )
+        for cases in (3, 30):
+            rows = "".join(f"{case},0.4,0.5,{0.1 + case / 50}\n{case},0.6,0.5,0.2\n" for case in range(cases))
+            Path(folder, "readings.csv").write_text("case,x,y,u\n" + rows)
+            measure(f"infer {cases} cases", f"infer {sys.argv[1]} readings.csv --noise 0.02", folder)

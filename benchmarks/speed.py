@@ -78,14 +78,14 @@ def posterior(options):
     with torch.no_grad():
         likelihood = Likelihood(surrogate, readings)
     runs = [timed(lambda seed=seed: Posterior(surrogate, readings, TemperedSampler(), seed)) for seed in range(12)]
-    pooled = torch.cat([each.latents for each, _ in runs])
+    pooled = torch.cat([each.conditional.latents for each, _ in runs])
 
     def report(name, draws, seconds):
         errors = torch.stack([each.mean(0) - pooled.mean(0) for each in draws]).square().sum(0) / (len(draws) - 1)
         size = 1 / float((errors / pooled.var(0)).mean())
         print(f"{name}: {seconds:.2f} s, {size:.1f} effective samples, {size / seconds:.1f} a second")
 
-    report("default", [each.latents for each, _ in runs], statistics.median(seconds for _, seconds in runs))
+    report("default", [each.conditional.latents for each, _ in runs], statistics.median(seconds for _, seconds in runs))
     for step_size in (1e-3, 3e-3, 1e-2):
         sampler = LangevinSampler(step_size=step_size)
         chains = [

@@ -25,6 +25,7 @@ class Transform:
         upper: and the greatest.
         classes: Of a category.
         codes: The numbers that stand for them in the runs, unless those hold text.
+        two_valued: Whether the runs hold no value between ``lower`` and ``upper``, as in a field of two rocks.
     """
 
     kind: Literal["none", "log", "asinh", "circular", "categorical"] = "none"
@@ -34,8 +35,11 @@ class Transform:
     upper: float | None = None
     classes: tuple[Any, ...] = ()
     codes: tuple[float, ...] = ()
+    two_valued: bool = False
 
     def __str__(self) -> str:
+        if self.two_valued:
+            return f"either {self.lower:.6g} or {self.upper:.6g}"
         shifted = f"(value − {self.origin:.4g})" if self.origin else "value"
         name = {
             "asinh": f"asinh({shifted} / {self.scale:.3g})",
@@ -108,3 +112,9 @@ class Transform:
         if self.kind == "circular":
             return self.origin + (values - self.origin) % self.scale
         return values if self.lower is None and self.upper is None else np.clip(values, self.lower, self.upper)
+
+    def possible(self, values: np.ndarray) -> np.ndarray:
+        """The nearest values that a run could have. A mean need not be one of them."""
+        if self.two_valued and self.lower is not None and self.upper is not None:
+            return np.where(values > (self.lower + self.upper) / 2, self.upper, self.lower)
+        return self.within_range(values)

@@ -77,6 +77,8 @@ class _Values:
             return self._circle(circular.get(self.variable.name))
         if kind == "log" and self.low <= 0:
             raise InputError(f"{self.where} goes down to {self.low:g}, which has no logarithm. Use asinh.")
+        if kind == "auto" and bounds is None and self.telling and np.isin(self.flat, (self.low, self.high)).all():
+            return Transform(lower=self.low, upper=self.high, two_valued=True)
         lower, upper = self._range() if bounds is None else self._checked(bounds)
         chosen: Any = self._kind() if kind == "auto" else kind
         origin, scale = self._background() if chosen == "asinh" else (0.0, 1.0)

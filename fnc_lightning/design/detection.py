@@ -17,7 +17,7 @@ from fnc_lightning.surrogates.surrogate import Surrogate
 
 __all__ = ["Alarm", "Detection"]
 
-_EARLINESS = 0.02  # Detecting all events at once and not at the end is worth this share of them.
+_EARLINESS = 0.01  # What detecting all events at once is worth, so that speed never costs a whole point of the share.
 _MOST_NUMBERS = 1e8
 
 

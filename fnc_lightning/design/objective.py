@@ -66,20 +66,19 @@ class Learning(Objective):
     @torch.no_grad()
     def __init__(self, belief: Belief, goal: Goal, constraints: Constraints, seed: int, real: bool = False) -> None:
         self.belief, self.failure, self.seed, self.real = belief, constraints.failure, seed, real
-        self.target, self.affordable_sites = (
-            Target.of(belief, goal, constraints.region),
-            belief.affordable_points(SOLUTION),
-        )
-        self._read = None
-        if isinstance(belief, LocalBelief) and np.isfinite(belief.readings.values).any():
-            self._read = Measurements.of(belief.sense_readings(), self.target)
-        self._empty = self._start(seed, real)
-        self._installed = self.options(constraints.existing) if constraints.existing else None
         self._by_information, spaces = goal == "joint", belief.surrogate.spaces
         # Once the whole solution is known, readings are only noise.
         self._has_nuisance = constraints.region is not None or not set(spaces[SOLUTION].slices) <= set(
             goal_variables(spaces, goal)
         )
+        self.affordable_sites = belief.affordable_points(SOLUTION)
+        # The information about everything does not depend on the target, which then serves only to report an error.
+        self.target = Target.of(belief, goal, constraints.region, self._by_information and not self._has_nuisance)
+        self._read = None
+        if isinstance(belief, LocalBelief) and np.isfinite(belief.readings.values).any():
+            self._read = Measurements.of(belief.sense_readings(), self.target)
+        self._empty = self._start(seed, real)
+        self._installed = self.options(constraints.existing) if constraints.existing else None
 
     def options(self, sites: Sites, points: Tensor | None = None) -> Measurements:
         """The sites' sensors, at their own positions or moved to ``points`` in the unit box."""

@@ -36,6 +36,7 @@ __all__ = ["MOST_SENSORS", "Planner", "checked_count"]
 MOST_SENSORS = 500
 _MOST_UNCOUNTED = 200
 _MOST_PLACES, _MOST_FOOTPRINTS = 2048, 512
+_LEAST_IN_A_ROUND = 40
 _STEPS, _FEW_STEPS = 40, 4
 _OVERCONFIDENT = 1.5  # Below this, the scatter of real scenarios harms a search more than the mixture's faults do.
 _LEAST_UNSEEN = 100
@@ -95,12 +96,13 @@ class Planner:
         The best sensor by itself may be a poor part of the best layout, so all are planned, and the most useful go
         first, or the first on the route. ``plan`` is that of the round before; it is revised, if it still fits.
         """
-        if not to_come or self.contrastive is not None:
-            return self._ordered(self.optimise(count), 0), Sites.empty(self.surrogate.spaces[SOLUTION])
         total = checked_count(count) + to_come
+        if total == 1 and len(self.readings) and self.contrastive is None:
+            plan = pack(self._area, 1)
+        elif not to_come or self.contrastive is not None:
+            return self._ordered(self.optimise(count), 0), Sites.empty(self.surrogate.spaces[SOLUTION])
         if plan and len(plan) == total and self._allows(plan):
-            search = self._search(total, plan)
-            plan = self._move(search.places.select(search.revised(search.last(total), count)), _FEW_STEPS)
+            plan = self._move(self._revised(plan, count), _FEW_STEPS)
         else:
             plan = self.optimise(total)
         plan = self._ordered(plan, count)
@@ -273,15 +275,27 @@ class Planner:
 
     def _search(self, count: int, included: Sites) -> Search:
         """Over as many places as is quick, with ``included`` last."""
-        places, affordable = self._area.places(), self._affordable
-        if len(places) < 4 * count:
-            places = self._area.places(dense=True)
+        places, affordable = self._places(count), self._affordable
         most = max(affordable * (1 if self.constraints.candidates is None else 4), 4 * count)
         if len(places) > most:
             order = np.random.default_rng(self.seed).permutation(len(places))
             cheapest = order[np.argsort(places.cost[order], kind="stable")[: most // 4]]
             places = places.select(np.union1d(order[:most], cheapest))
         return Search(self._objective, self._area, places.join(included))
+
+    def _places(self, count: int) -> Sites:
+        places = self._area.places()
+        return places if len(places) >= 4 * count else self._area.places(dense=True)
+
+    def _revised(self, plan: Sites, swaps: int) -> Sites:
+        """Someone waits for a round, so it looks at a few places, and then at those around the best of them."""
+        places = self._places(len(plan))
+        order = np.random.default_rng([self.seed, len(self.readings)]).permutation(len(places))
+        decoded = max(_LEAST_IN_A_ROUND * swaps, self._objective.affordable_sites // 16)
+        few = self._affordable if self.is_local else min(self._affordable, decoded)
+        search = Search(self._objective, self._area, plan.join(places.select(order[:few])))
+        layout = search.revised(list(range(len(plan))), swaps, places.select(order[few:]))
+        return search.places.select(layout)
 
     def _ordered(self, sites: Sites, count: int) -> Sites:
         """Along any route; or else with the ``count`` most useful first."""

@@ -14,6 +14,7 @@ __all__ = ["Search"]
 
 _EXCHANGE_ROUNDS = 2
 _MOST_EXCHANGES = 60
+_ZOOMS, _NEAR = 2, 16
 _ROUTE_RESTARTS, _RESTARTED_SENSORS = 6, 200
 
 
@@ -45,14 +46,21 @@ class Search:
         return min(map(self._exchange, starts[: 1 + restarts // 4]), key=self._loss)
 
     @torch.no_grad()
-    def revised(self, layout: list[int], swaps: int) -> list[int]:
-        """With the least useful sensor swapped for a better one, so many times."""
+    def revised(self, layout: list[int], swaps: int, others: Sites) -> list[int]:
+        """With the least useful sensor swapped for a better one, so many times. ``others`` are looked at as needed."""
         for _ in range(swaps):
             rest = self._without_weakest(layout)
             addition = self._addition(rest, 0, False)
-            if addition is None or self._loss([*rest, addition]) >= self._loss(layout):
-                break
-            layout = [*rest, addition]
+            for _ in range(_ZOOMS):
+                if addition is None or not len(others):
+                    break
+                distances = self.area.domain.distance(others.positions, self.places.positions[[addition]])[:, 0]
+                near, further = np.split(np.argsort(distances, kind="stable"), [_NEAR])
+                self.places = self.places.join(others.select(near))
+                self.options = self.options.join(self.objective.options(others.select(near)))
+                addition, others = self._addition(rest, 0, False), others.select(further)
+            if addition is not None and self._loss([*rest, addition]) < self._loss(layout):
+                layout = [*rest, addition]
         return layout
 
     @torch.no_grad()

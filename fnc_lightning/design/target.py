@@ -16,6 +16,7 @@ from fnc_lightning.surrogates.bank import leading_directions
 __all__ = ["Target", "in_region"]
 
 _MOST_VALUES, _DIRECTIONS = 2048, 96  # A sample of a field, and its leading directions, tell layouts apart well enough.
+_FEW_VALUES = 128
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Target:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, belief: Belief, goal: Goal, region: Region | None = None) -> "Target":
+    def of(cls, belief: Belief, goal: Goal, region: Region | None = None, rough: bool = False) -> "Target":
         """Each variable has an equal say. A region of interest restricts the functions among them."""
         spaces, variables = belief.surrogate.spaces, goal_variables(belief.surrogate.spaces, goal)
         fields = list(dict.fromkeys(variables.values()))
@@ -41,7 +42,11 @@ class Target:
                 "A region of interest needs a goal that varies over the sensors' domain, "
                 f"and the {goal_text(goal)} does not."
             )
-        parts = [part for field in fields for part in _variables(belief, field, variables, region)]
+        parts = [
+            part
+            for field in fields
+            for part in _variables(belief, field, variables, region, _FEW_VALUES if rough else _MOST_VALUES)
+        ]
         if not parts:
             where = "" if region is None else " in that region"
             raise InputError(
@@ -76,16 +81,14 @@ def _shares_coordinates(space: Space, region: Region) -> bool:
     return set(space.domain.names) == set(region.domain.names)
 
 
-def _variables(belief: Belief, field: str, wanted: dict[str, str], region: Region | None) -> list[Moments]:
+def _variables(belief: Belief, field: str, wanted: dict[str, str], region: Region | None, most: int) -> list[Moments]:
     space, scaling, generator = (
         belief.surrogate.spaces[field],
         belief.surrogate.scalings[field],
         np.random.default_rng(0),
     )
     nodes = generator.permutation(len(space.domain.nodes))
-    nodes = nodes[(in_region(space, region) & (space.weights > 0))[nodes]][
-        : min(belief.affordable_points(field), _MOST_VALUES)
-    ]
+    nodes = nodes[(in_region(space, region) & (space.weights > 0))[nodes]][: min(belief.affordable_points(field), most)]
     if not len(nodes):
         raise InputError("The region of interest holds no point of the runs.")
     moments = belief.moments(field, scaling.points(space.domain.nodes[nodes]))

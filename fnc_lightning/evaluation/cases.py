@@ -121,8 +121,9 @@ class SimulatedCases(Cases):
         positions = domain.from_unit(run_generator(self._seed, case, stream=2).random((64, domain.dims)))
         return positions, self.read(case, positions, field)
 
-    def driving_noise(self, case: int) -> np.ndarray:
-        return self._simulation.runs[DRIVING_NOISE].values[case]
+    def driving_noise(self, case: int) -> np.ndarray | None:
+        runs = self._simulation.runs
+        return runs[DRIVING_NOISE].values[case] if DRIVING_NOISE in runs else None
 
 
 def _fitted_interpolator(field: Field) -> Interpolator:

@@ -44,6 +44,10 @@ class Marginals:
             # Each centre matches real runs' mean, which cutting off its Gaussian's tail would shift.
             inside = transform.within_range(centres)
             self.expected = self.mean = inside[0] + (inside - inside[0]).mean(0)
+        if transform.two_valued:
+            # The mean fixes the chance of each value: at level u, the upper one comes where u > 1 - chance.
+            levels = (np.arange(values.shape[1])[:, None] + 0.5) / values.shape[1] - 0.5
+            values = transform.possible(self.mean[:, None] + levels * (transform.upper - transform.lower))  # type: ignore[operator]
         self._sorted = np.ascontiguousarray(values.swapaxes(1, 2))
         self._sorted.sort()
 

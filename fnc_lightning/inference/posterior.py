@@ -15,6 +15,7 @@ from torch import Tensor
 
 from fnc_lightning.core.ensemble import SOLUTION, VECTOR
 from fnc_lightning.core.space import Space
+from fnc_lightning.core.transform import Transform
 from fnc_lightning.errors import InputError
 from fnc_lightning.inference.conditional import Gaussians, Sampler, condition
 from fnc_lightning.inference.datasets import merged, samples_dataset, scalar_table, summary_dataset
@@ -136,7 +137,7 @@ class Posterior:
                     scaled = scaled.clamp(low.amin(0), high.amax(0))
                 pieces.append(scaling.unscaled(scaled, points))
             transformed = np.concatenate(pieces, 1)
-            values[field] = space.from_model(transformed)
+            values[field] = space.apply(Transform.possible, space.from_model(transformed))
             if field == VECTOR:
                 self._draw_classes(values[field][:, 0], transformed[:, 0])
         return values

@@ -12,8 +12,6 @@ from fnc_lightning.surrogates.scaling import Scaling
 
 __all__ = ["Encoder"]
 
-_MOST_POINTS = 4096  # A few dozen numbers are well determined by this many points of a larger field.
-
 
 class Encoder(nn.Module):
     """An implicit neural representation of a function's scaled values. A vector is its own code.
@@ -23,14 +21,17 @@ class Encoder(nn.Module):
         siren: Arguments of `ModulatedSiren`, from ``latent_size`` on; None for a vector.
         centre: Let the network fit deviations from the mean field on [-1, 1]. Otherwise, as in COIN++, it fits the
             values themselves, with values and coordinates in [0, 1].
+        most_points: Of a larger field, from which a code is found.
     """
 
     low: Tensor
     span: Tensor
 
-    def __init__(self, space: Space, siren: dict[str, Any] | None = None, centre: bool = True) -> None:
+    def __init__(
+        self, space: Space, siren: dict[str, Any] | None = None, centre: bool = True, most_points: int = 4096
+    ) -> None:
         super().__init__()
-        self.scaling, self.centre, self._siren = Scaling(space), centre, siren
+        self.scaling, self.centre, self._siren, self.most_points = Scaling(space), centre, siren, most_points
         self.register_buffer("low", torch.zeros(space.model_channels, dtype=torch.float64))
         self.register_buffer("span", torch.ones(space.model_channels, dtype=torch.float64))
         self._periodic = np.flatnonzero(space.domain.periodic & centre).tolist()
@@ -40,14 +41,14 @@ class Encoder(nn.Module):
         self.size = space.model_channels if self.siren is None else self.siren.latent_size
 
     def settings(self) -> dict[str, Any]:
-        return {"siren": self._siren, "centre": self.centre}
+        return {"siren": self._siren, "centre": self.centre, "most_points": self.most_points}
 
     def encode(self, points: Tensor, values: Tensor) -> Tensor:
         """Codes of scaled ``(runs, points, channels)`` at ``([runs,] points, dims)`` in the unit box."""
         if self.siren is None:
             return values[:, 0].nan_to_num()
-        if values.shape[1] > _MOST_POINTS:
-            chosen = np.random.default_rng(0).permutation(values.shape[1])[:_MOST_POINTS]
+        if values.shape[1] > self.most_points:
+            chosen = np.random.default_rng(0).permutation(values.shape[1])[: self.most_points]
             points, values = points[..., chosen, :], values[:, chosen]
         if not self.centre:
             values = ((values * self.scaling.scale + self.scaling.mean_at(points) - self.low) / self.span).float()

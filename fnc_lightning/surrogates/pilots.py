@@ -36,11 +36,11 @@ def reconstruction_loss(encoder: Encoder, field: Field, most_points: int, genera
     return (errors.square().sum((1, 2)) / values.isfinite().sum((1, 2)).clamp(min=1)).mean()
 
 
-def inr_optimiser(encoder: Encoder, learning_rate: float) -> torch.optim.Adam:
+def inr_optimiser(encoder: Encoder, learning_rate: float, fused: bool = True) -> torch.optim.Adam:
     trained = {name: each for name, each in encoder.named_parameters() if each.requires_grad}
     rates = [trained.pop("siren.log_rates")] if "siren.log_rates" in trained else []
     groups: list[dict[str, Any]] = [{"params": list(trained.values())}, {"params": rates, "lr": 3 * learning_rate}]
-    return torch.optim.Adam(groups, learning_rate, betas=(0.9, 0.99), fused=True)
+    return torch.optim.Adam(groups, learning_rate, betas=(0.9, 0.99), fused=fused)
 
 
 @torch.enable_grad()

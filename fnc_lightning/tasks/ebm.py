@@ -112,7 +112,7 @@ class EBMModule(Task):
             self.runs.steps_per_epoch *= _GATED_EPOCH
 
     def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(self.coupling.prior.parameters(), self.learning_rate, fused=True)
+        optimiser = torch.optim.Adam(self.coupling.prior.parameters(), self.learning_rate, fused=self.fused)
         if self.decay:
             return [optimiser], [torch.optim.lr_scheduler.ExponentialLR(optimiser, self.decay)]
         return self.with_decay(optimiser)

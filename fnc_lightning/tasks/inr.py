@@ -1,6 +1,7 @@
 """Meta-learn one field's implicit neural representation, then encode every run."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,8 @@ from fnc_lightning.tasks.task import Task
 
 __all__ = ["INRModule", "load_encoder"]
 
-_SCORED_POINTS = 4096
+_CODED_POINTS = 1024  # A few dozen numbers are well determined by this many points of a larger field.
+_SCORED_VALUES = 65_536  # After each epoch. More would take longer than the epoch.
 _VALUES_AT_ONCE = 32_768
 
 
@@ -105,7 +107,7 @@ class INRModule(Task):
             self.encoder, _ = load_encoder(self.root / "start", self._field().space)
 
     def configure_optimizers(self) -> Any:
-        optimiser = inr_optimiser(self.encoder, self.learning_rate)
+        optimiser = inr_optimiser(self.encoder, self.learning_rate, self.fused)
         return self.with_decay(optimiser) if self.decay else optimiser
 
     def loss(self, batch: Batch, generator: torch.Generator) -> Tensor:
@@ -113,13 +115,18 @@ class INRModule(Task):
             return reconstruction_loss(self.encoder, batch.field(self.field), self.points, generator)
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
+        if self.trainer.state.fn == "fit":
+            points = min(self._field().values.shape[1], _CODED_POINTS)
+            batch = replace(
+                batch, index=batch.index[np.isin(batch.index, self.runs.held_out[: _SCORED_VALUES // points])]
+            )
         with self._in_float32():
             for field in self._pieces(batch):
                 self._score(field)
 
     def _score(self, field: Field) -> None:
         scaling = self.encoder.scaling
-        some = np.sort(np.random.default_rng(0).permutation(field.values.shape[1])[:_SCORED_POINTS])
+        some = np.sort(np.random.default_rng(0).permutation(field.values.shape[1])[:_CODED_POINTS])
         points, values = scaling.scaled(field, some)
         fitted = self.encoder.decode(self.encoder.encode(points, values), points)
         self.unexplained.update(fitted, values)
@@ -170,7 +177,9 @@ class INRModule(Task):
 
     def _untrained(self, scaling: Scaling, size: int, bandwidth: float) -> Encoder:
         torch.manual_seed(self.runs.seed)
-        encoder = Encoder(scaling.space, {"latent_size": size, "bandwidth": bandwidth, **self._siren}, self.centre)
+        encoder = Encoder(
+            scaling.space, {"latent_size": size, "bandwidth": bandwidth, **self._siren}, self.centre, _CODED_POINTS
+        )
         encoder.scaling = scaling
         if not self.centre:
             field = self._field()

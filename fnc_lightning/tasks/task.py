@@ -61,6 +61,11 @@ class Task(LightningModule, ABC):
     def root(self) -> Path:
         return Path(self.trainer.default_root_dir)
 
+    @property
+    def fused(self) -> bool:
+        """Whether to use the quickest Adam, whose gradients Lightning does not clip under mixed precision."""
+        return "mixed" not in self.trainer.precision
+
     def inputs(self, root: Path) -> list[Any]:
         """What identifies earlier stages' results that this one builds on."""
         return []
@@ -130,6 +135,7 @@ class Task(LightningModule, ABC):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._best, self._seconds = copy.deepcopy(checkpoint["best"]), checkpoint["seconds"]
+        self._epoch_started = time.perf_counter()  # After SIGTERM, training goes on in the middle of an epoch.
         if self.trainer.state.fn == "fit":
             self.trainer.should_stop |= self._out_of_patience(checkpoint["epoch"])
         else:

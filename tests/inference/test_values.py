@@ -90,3 +90,12 @@ def test_one_wild_reading_is_left_out_unless_discounting_is_off(tmp_path):
             result = model.infer([0.0, 0.05, 1.0], [1, 1, 500], 0.05, discount=discount).to_xarray()
         assert result.u_mean.max() == pytest.approx(expected, rel=0.1)
         assert not discount or result.u_mean[0] == pytest.approx(1, abs=0.1)
+
+
+def test_a_field_of_two_values_keeps_them_and_is_calibrated(tmp_path):
+    runs = on_line(FIELD).assign(rock=(("run", "x"), np.where(FIELD + smooth(X, 3000, 0.1, seed=1) > 0, 12.0, 3.0)))
+    model = trained(runs.isel(run=slice(2500)), tmp_path, parameter="rock")
+    result = model.infer([0.5], [0.0], 0.1).to_xarray(samples=50)
+    assert set(np.unique(result.rock_samples)) == {3, 12} and result.rock_std.sel(x=0.5) == pytest.approx(4.5, abs=0.05)
+    scores = model.evaluate(runs.isel(run=slice(2500, None)), 0.1, layout=[0.2, 0.5, 0.8])
+    assert scores["variables"]["rock"]["coverage"] == pytest.approx(0.9, abs=0.025)

@@ -57,14 +57,14 @@ def disagreement(one, two):
         for name in one
         for part in (torch.real, torch.imag)[: 1 + one[name].is_complex()]
     ]
-    floor = 1e-5 * max(first.norm() for first, _ in parts)
+    floor = 1e-3 * max(first.norm() for first, _ in parts)  # The gradient of an energy's level is only rounding.
     return max(float((first - second).norm() / (first.norm() + floor)) for first, second in parts)
 
 
 @pytest.mark.parametrize("stage", TRAINED)
 def test_two_ranks_give_the_gradients_of_one(results, stage):
     one, two = (torch.load(results / ranks / stage / "gradients.pt") for ranks in "12")
-    assert disagreement(one, two) < 0.05
+    assert disagreement(one, two) < 0.01
     # A planted fault: the imaginary parts are lost, as in DDP before torch 2.10.
     real = {name: each.real.to(each.dtype) for name, each in two.items()}
     assert (disagreement(one, real) > 0.5) == (stage == "fno")
