@@ -17,7 +17,7 @@ __all__ = ["TemperedSampler"]
 _KEPT_SHARE = 0.5  # Of the effective size, in one step of tempering.
 _ACCEPTANCE = 0.7  # Near the best rate for Hamiltonian moves.
 _MOST_LEAPS = 5  # Each costs a gradient; with small steps, more moves serve better than longer ones.
-_MOST_FINAL_MOVES = 6
+_USUAL_FINAL_MOVES, _MOST_FINAL_MOVES = 6, 40  # The further ones are only for chains that have not converged.
 
 
 @dataclass(frozen=True)
@@ -51,12 +51,13 @@ class TemperedSampler:
             chains.move(beta)
             if reached:
                 break
-        for _ in range(_MOST_FINAL_MOVES):
-            if chains.effective_size() >= self.chains / 2:
+        needed = max(16, self.chains / 16)
+        for move in range(_MOST_FINAL_MOVES):
+            if chains.effective_size() >= (self.chains / 2 if move < _USUAL_FINAL_MOVES else needed):
                 break
             chains.move(1.0)
         size = chains.effective_size()
-        return Draws(chains.latents, Diagnostics(reached and size >= max(16, self.chains / 16), size))
+        return Draws(chains.latents, Diagnostics(reached and size >= needed, size))
 
 
 class _Chains:

@@ -7,20 +7,16 @@ from torch import Tensor
 
 from fnc_lightning.networks.energies import Energy
 
-__all__ = ["contrastive_divergence", "energy_discrepancy", "local_energy_discrepancy", "score_matching"]
-
-_LOCAL_VARIANCE = 0.25  # Of a component's. Larger perturbations are told from runs too easily to teach anything.
+__all__ = ["contrastive_divergence", "energy_discrepancy", "reference_discrepancy", "score_matching"]
 
 
-def energy_discrepancy(
-    energy: Energy, latents: Tensor, noise: Tensor, variance: float | Tensor, stabiliser: float
-) -> Tensor:
+def energy_discrepancy(energy: Energy, latents: Tensor, noise: Tensor, variance: float, stabiliser: float) -> Tensor:
     """log(w / M + mean_j exp(E(z) - E(z + sqrt(t) xi + sqrt(t) xi_j))), after Schröder et al. (2023).
 
     Args:
         latents: ``(N, size)``.
         noise: Standard normal, ``(N, M + 1, size)``. Its first entry is shared by an item's M negatives.
-        variance: t, perhaps ``(N, 1, 1)``.
+        variance: t.
         stabiliser: w.
     """
     negatives = latents[:, None] + variance**0.5 * (noise[:, :1] + noise[:, 1:])
@@ -28,18 +24,18 @@ def energy_discrepancy(
     return _discrepancy(gaps, stabiliser)
 
 
-def local_energy_discrepancy(energy: Energy, latents: Tensor, noise: Tensor, stabiliser: float) -> Tensor:
-    """With perturbations shaped like the run's component k of the guiding mixture, which follow a thin support.
+def reference_discrepancy(at_runs: Tensor, at_draws: Tensor, stabiliser: float) -> Tensor:
+    """Energy discrepancy whose perturbation forgets the run: the negatives are draws z_j from a reference density r.
 
-    It is `energy_discrepancy` over the pair (z, k), whose energy is E(z) - log p(k | z), with k left as it is.
+    With c = E + log r, it is log(w / M + mean_j exp(c(z) - c(z_j))). For w = 1 that is ranking noise-contrastive
+    estimation (Ma and Collins, 2018), and as M grows it becomes the negative log-likelihood.
+
+    Args:
+        at_runs: c, ``(N,)``.
+        at_draws: c, ``(M,)``. All runs share the draws.
+        stabiliser: w.
     """
-    with torch.no_grad():
-        labels = energy.base.log_joint(latents).argmax(1)
-        steps = _LOCAL_VARIANCE**0.5 * (noise[:, :1] + noise[:, 1:]) @ energy.base.roots[labels].mT
-        points = torch.cat([latents[:, None], latents[:, None] + steps], 1)
-        chances = energy.base.log_joint(points.flatten(0, 1)).log_softmax(1).view(*points.shape[:2], -1)
-    levels = energy(points.flatten(0, 1)).view(points.shape[:2]) - chances[torch.arange(len(labels)), :, labels]
-    return _discrepancy(levels[:, :1] - levels[:, 1:], stabiliser)
+    return _discrepancy(at_runs[:, None] - at_draws, stabiliser)
 
 
 def _discrepancy(gaps: Tensor, stabiliser: float) -> Tensor:

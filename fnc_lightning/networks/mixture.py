@@ -56,6 +56,15 @@ class GaussianMixture(nn.Module):
         return self.log_joint(points).logsumexp(1)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        components = torch.multinomial(self.log_weights.exp(), count, replacement=True, generator=generator)
-        noise = torch.randn(count, self.size, 1, generator=generator, device=self.means.device)
+        """The random numbers are made on the generator's device."""
+        device = generator.device if generator else self.means.device
+        components = torch.multinomial(self.log_weights.exp().to(device), count, replacement=True, generator=generator)
+        noise = torch.randn(count, self.size, 1, generator=generator, device=device)
+        components, noise = components.to(self.means.device), noise.to(self.means.device)
         return self.means[components] + (self.roots[components] @ noise)[..., 0]
+
+    def widened(self, factor: float, spread: float) -> "GaussianMixture":
+        """With every covariance C replaced by ``factor * C + spread**2 * I``."""
+        roots, identity = self.roots.double(), torch.eye(self.size, device=self.roots.device)
+        covariances = factor * roots @ roots.mT + spread**2 * identity
+        return GaussianMixture(self.log_weights, self.means, torch.linalg.cholesky(covariances))

@@ -9,7 +9,6 @@ from fnc_lightning.core.ensemble import SOLUTION, Ensemble
 from fnc_lightning.core.space import Space
 from fnc_lightning.networks.code_map import CodeMap
 from fnc_lightning.networks.energies import CorrectedMixture, GatedEnergy
-from fnc_lightning.networks.mixture import GaussianMixture
 from fnc_lightning.surrogates.encoder import Encoder
 from fnc_lightning.surrogates.surrogate import Surrogate
 
@@ -48,9 +47,6 @@ class Coupling(Surrogate):
 
     def set_encoder(self, field: str, encoder: Encoder) -> None:
         self.encoders[field], self.scalings[field] = encoder, encoder.scaling
-
-    def set_guide(self, guide: GaussianMixture) -> None:
-        self.prior.base, self._energy = guide, self._energy | {"components": len(guide)}
 
     def settings(self) -> dict[str, Any]:
         encoders = {name: encoder.settings() for name, encoder in self.encoders.items()}

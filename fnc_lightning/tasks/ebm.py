@@ -1,6 +1,5 @@
 """Learn the joint distribution of all fields' codes, which completes the coupling."""
 
-import copy
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,12 +9,11 @@ from torchmetrics import MeanMetric
 
 from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.errors import InputError
-from fnc_lightning.networks import losses
+from fnc_lightning.networks import losses, smoothing
 from fnc_lightning.surrogates.code_map_fitting import fit_code_map
 from fnc_lightning.surrogates.coupling import Coupling
 from fnc_lightning.surrogates.encoder import Encoder
 from fnc_lightning.surrogates.expectation_maximisation import fit_mixture
-from fnc_lightning.surrogates.guide_fitting import fit_guide
 from fnc_lightning.surrogates.keys import RESULT, made_with
 from fnc_lightning.surrogates.scaling import Scaling
 from fnc_lightning.surrogates.storage import MANIFEST, load_surrogate, read_manifest, save_surrogate
@@ -27,8 +25,8 @@ __all__ = ["EBMModule"]
 
 _NORMALISING_DRAWS = 8192
 _LANGEVIN_STEPS = 10
-_WIDEST = 2.0  # Of the perturbations' variances, where the latents' own is 1.
-_GATED_EPOCH = 6  # Times the steps of the correction, which has only to mend a density and not to learn one.
+_SHARING = 64  # Negatives that a whole batch shares are this many times as many.
+_GATED_EPOCH = 4  # Times the steps of the correction, which has only to mend a density and not to learn one.
 
 
 class EBMModule(Task):
@@ -37,15 +35,15 @@ class EBMModule(Task):
     Args:
         energy: A Gaussian ``mixture`` with a learned correction, or the paper's ``gated`` network.
         objective: What trains the network.
-        perturbation: The variance t of the objective's noise. By default, it is chosen on held-out runs; for the gated
-            network, each run then gets its own, log-uniform from that up to 2.
-        negatives: M, for energy discrepancy.
+        perturbation: The variance t of the objective's Gaussian noise. Without it, energy discrepancy draws its
+            negatives from the mixture, and the other objectives choose t on held-out runs.
+        negatives: M, for energy discrepancy. Of the mixture's draws, a batch shares 64 times as many.
         stabiliser: w, for energy discrepancy.
         most_components: Of the mixture; held-out runs choose how many.
         whiten: Decorrelate the codes, and not only standardise each entry.
         shear_steps: For the coupling layer, which predicts the hidden codes from the solution's; 0 for none.
         residual: Model what the INRs miss, in the likelihood and in the predicted spread.
-        learning_rate: Adam's.
+        learning_rate: Adam's. It is tripled for the mixture's draws, whose gradients are less noisy.
         decay: The factor by which that falls in an epoch. By default it follows a cosine.
         patience: Epochs without improvement on held-out runs after which to stop.
     """
@@ -71,6 +69,8 @@ class EBMModule(Task):
         self.energy, self.objective, self.perturbation = energy, objective, perturbation
         self.negatives, self.stabiliser, self.most_components = negatives, stabiliser, most_components
         self.whiten, self.shear_steps, self.residual = whiten, shear_steps, residual
+        self._by_reference = objective == "energy_discrepancy" and not perturbation
+        self._blurs = self._by_reference and energy == "gated"
         self.learning_rate, self.decay = learning_rate, decay
         self.held_out_loss = MeanMetric()
 
@@ -94,7 +94,7 @@ class EBMModule(Task):
         coupling = Coupling(
             runs.spaces, {name: each.settings() for name, each in encoders.items()}, code_map.settings(), energy
         )
-        coupling.code_map, coupling.prior.base = code_map, base
+        coupling.code_map, coupling.prior.base = code_map, smoothing.blurred_mixture(base) if self._blurs else base
         for name, encoder in encoders.items():
             coupling.set_encoder(name, encoder)
         if self.residual:
@@ -107,15 +107,22 @@ class EBMModule(Task):
         self.coupling = load_surrogate(self.root / "start")
         self.coupling.train().prior.requires_grad_()
         self.latents = self.coupling.code_map(self._encoded()[1])
-        self.variance = self.perturbation or self._choose_perturbation()
-        if self.energy == "gated" and self.runs.steps_per_epoch:
+        self.variance = 0.0 if self._by_reference else self.perturbation or self._choose_perturbation()
+        if self._blurs:
+            self._ladder = (smoothing.ladder(self.coupling.prior.base),)  # In a tuple, to stay out of checkpoints.
+        if self._blurs and self.runs.steps_per_epoch:
             self.runs.steps_per_epoch *= _GATED_EPOCH
 
     def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(self.coupling.prior.parameters(), self.learning_rate, fused=self.fused)
+        rate, memory = (3 * self.learning_rate, 0.99) if self._by_reference else (self.learning_rate, 0.999)
+        optimiser = torch.optim.Adam(self.coupling.prior.parameters(), rate, (0.9, memory), fused=self.fused)
         if self.decay:
             return [optimiser], [torch.optim.lr_scheduler.ExponentialLR(optimiser, self.decay)]
         return self.with_decay(optimiser)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self._blurs:  # One draw in a hole of the energy can give a huge gradient.
+            torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0)
 
     def on_train_start(self) -> None:
         if self.energy == "mixture" and self.global_step == 0:
@@ -142,13 +149,7 @@ class EBMModule(Task):
 
     def export(self, folder: Path, notes: dict[str, Any]) -> None:
         if self.trainer.is_global_zero:
-            result = self.coupling
-            if getattr(result.prior, "confined", False):
-                starts = self.latents[self.runs.training].to(self.device)
-                # In a copy: the guide changes the buffers' shapes, and the checkpoints would no longer fit.
-                result = copy.deepcopy(result)
-                result.set_guide(fit_guide(result.prior, starts, self.variance, self.most_components))
-            save_surrogate(result, folder, notes | {"perturbation": self.variance})
+            save_surrogate(self.coupling, folder, notes | {"perturbation": self.variance})
 
     def _latents(self, batch: Batch) -> Tensor:
         if batch.ensemble is self.runs.ensemble:
@@ -156,25 +157,31 @@ class EBMModule(Task):
         return self.coupling.encode(batch.ensemble.select(batch.index))
 
     def _losses(self, batch: Batch, generator: torch.Generator) -> Tensor:
-        latents, ranks = self._latents(batch), self.trainer.world_size
-        draws = {"energy_discrepancy": self.negatives + 1, "contrastive_divergence": _LANGEVIN_STEPS}.get(
-            self.objective, 1
-        )
-        # Drawn for the whole batch and dealt out like it, so that the number of ranks does not matter.
-        noise = torch.randn(len(latents) * ranks, draws, latents.shape[1], generator=generator)
-        noise = noise[self.global_rank :: ranks].to(self.device)
-        if self.objective != "energy_discrepancy":
-            return getattr(losses, self.objective)(self.coupling.prior, latents, noise, self.variance)
-        prior = self.coupling.prior
-        if self.energy == "mixture" or self.perturbation:
+        latents, prior = self._latents(batch), self.coupling.prior
+        if self._by_reference:
+            return self._reference_losses(latents, generator)
+        if self.objective == "energy_discrepancy":
+            noise = self._noise(latents, self.negatives + 1, generator)
             return losses.energy_discrepancy(prior, latents, noise, self.variance, self.stabiliser)
-        # Round perturbations of all sizes teach the network where the runs lie, and local ones how densely.
-        powers = torch.rand(len(latents) * ranks, 1, 1, generator=generator)[self.global_rank :: ranks].to(self.device)
-        variance = _WIDEST * (self.variance / _WIDEST) ** powers
-        some = noise[:, : 1 + (self.negatives + 1) // 2]
-        return losses.energy_discrepancy(
-            prior, latents, some, variance, self.stabiliser
-        ) + losses.local_energy_discrepancy(prior, latents, noise, self.stabiliser)
+        noise = self._noise(latents, _LANGEVIN_STEPS if self.objective == "contrastive_divergence" else 1, generator)
+        return getattr(losses, self.objective)(prior, latents, noise, self.variance)
+
+    def _reference_losses(self, latents: Tensor, generator: torch.Generator) -> Tensor:
+        prior = self.coupling.prior
+        reference = self._ladder[0].to(self.device) if self._blurs else prior.base
+        draws = reference.sample(_SHARING * self.negatives, generator)
+        if self._blurs:
+            points = torch.cat([smoothing.blurred(latents, prior.base, self._noise(latents, 2, generator)), draws])
+            levels = prior(points) + reference.log_prob(points)
+        else:
+            levels = prior.correction(torch.cat([latents, draws]))
+        return losses.reference_discrepancy(levels[: len(latents)], levels[len(latents) :], self.stabiliser)
+
+    def _noise(self, latents: Tensor, draws: int, generator: torch.Generator) -> Tensor:
+        """Drawn for the whole batch and dealt out like it, so that the number of ranks does not matter."""
+        ranks = self.trainer.world_size
+        noise = torch.randn(len(latents) * ranks, draws, latents.shape[1], generator=generator)
+        return noise[self.global_rank :: ranks].to(self.device)
 
     @torch.no_grad()
     def _log_loss(self) -> Tensor:
@@ -209,7 +216,10 @@ class EBMModule(Task):
                 encoders[name], own = load_encoder(folder, field.space)
             else:
                 encoders[name] = Encoder(field.space)
-                encoders[name].scaling = Scaling.fit(field, self.runs.training)
+                started = hasattr(self, "coupling")
+                encoders[name].scaling = (
+                    self.coupling.scalings[name] if started else Scaling.fit(field, self.runs.training)
+                )
                 own = encoders[name].encode(*encoders[name].scaling.scaled(field))
             codes.append(own)
         return encoders, torch.cat(codes, 1)

@@ -51,6 +51,7 @@ _NOT_FOR_USERS = (
     "does not have many workers",
     "LightningCLI's args parameter is intended",
     "exists and is not empty",
+    "The dirpath has changed",
     "is smaller than the logging interval",
     "LeafSpec",
     "sync_dist=True",
@@ -113,6 +114,7 @@ class Stage(LightningCLI):
             self.datamodule.adopt(self._runs.ensemble, self._runs.identity)
         self.root = Path(settings.default_root_dir)
         self.key = self.model.key = self._key_of_checkpoint()
+        self.model.checkpoint_key = Path(self._get(self.config, "ckpt_path") or "").stem.removeprefix("last-")
         self.checkpoint = self.root / f"last-{self.key}.ckpt"
         callbacks: list[Callback] = [PredictionWriter(), Announcement()]
         if settings.enable_checkpointing is not False:

@@ -41,13 +41,14 @@ class Task(LightningModule, ABC):
 
     Attributes:
         key: Names this training's settings and inputs, so that nothing left by another is reused.
+        checkpoint_key: That of a checkpoint which the user named. What its training started from is kept.
     """
 
     enough = -math.inf  # A held-out score at which there is nothing left to gain.
 
     def __init__(self, patience: int | None = 8) -> None:
         super().__init__()
-        self.patience, self.key = patience, ""
+        self.patience, self.key, self.checkpoint_key = patience, "", ""
         self.prepare_data_per_node = False  # Nodes share the folder, so only one may write.
         self._best: dict[str, Any] = {"score": math.inf, "epoch": -1, "weights": None, "notes": {}}
         self.notes: dict[str, Any] = {}  # Further held-out scores, which are kept with the best weights.
@@ -71,7 +72,7 @@ class Task(LightningModule, ABC):
         return []
 
     def prepare_data(self) -> None:
-        if not self.key or made_with(self.root / "start") != self.key:
+        if not self.key or made_with(self.root / "start") not in (self.key, self.checkpoint_key):
             torch.manual_seed(self.runs.seed)
             self.start(self.root / "start")
 

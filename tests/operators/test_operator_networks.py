@@ -1,7 +1,10 @@
 """The operators' networks, against results known in advance."""
 
+import contextlib
+
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 
 from fnc_lightning.networks.fourier import FourierOperator
 from fnc_lightning.networks.neural_spde import NeuralSPDE
@@ -43,6 +46,27 @@ def test_odd_periodic_grid_agrees_with_the_even_one():
 def test_products_give_what_the_library_gives(shape, modes):
     network, inputs = fourier(shape, modes=modes), torch.randn(3, 2, *shape)
     torch.testing.assert_close(network.by_products(inputs, network.modes), network.by_transforms(inputs))
+
+
+class LostInInverting(TorchFunctionMode):
+    """Notes the part of each spectrum that no real field has. What becomes of it depends on the device."""
+
+    lost = 0.0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        if function is torch.fft.irfftn:
+            self.lost += float((torch.fft.rfftn(result, **kwargs) - args[0]).norm() / args[0].norm())
+        return result
+
+
+@pytest.mark.parametrize("faulty", [False, True])
+def test_only_hermitian_spectra_are_inverted(faulty, monkeypatch):
+    if faulty:
+        monkeypatch.setattr("fnc_lightning.networks.fourier._HermitianSpectra", contextlib.nullcontext)
+    with torch.no_grad(), LostInInverting() as watch:
+        fourier((8, 6), modes=12).by_transforms(torch.randn(3, 2, 8, 6))
+    assert (watch.lost > 1e-4) == faulty
 
 
 def test_state_holds_only_tensors():

@@ -11,8 +11,7 @@ from toys import bumps, on_line, smooth, trained
 import fnc_lightning as fnc
 from fnc_lightning.inference import amortised
 from fnc_lightning.io.runs.read import read_runs
-from fnc_lightning.networks import losses
-from fnc_lightning.surrogates.guide_fitting import fit_guide
+from fnc_lightning.networks import losses, smoothing
 from fnc_lightning.surrogates.storage import best_device
 
 
@@ -40,8 +39,7 @@ def test_the_pretence_catches_planted_faults(wave_model, fault):
             fault(model._surrogate.device)
 
 
-def test_networks_and_losses(bump_model, monkeypatch):
-    monkeypatch.setattr("fnc_lightning.surrogates.guide_fitting._CHAINS", 100)
+def test_networks_and_losses(bump_model):
     with on_gpu(bump_model.folder) as model:
         coupling = model._surrogate.requires_grad_()
         encoder = coupling.encoders["solution"]
@@ -56,8 +54,8 @@ def test_networks_and_losses(bump_model, monkeypatch):
             losses.score_matching(coupling.prior, latents, noise, 0.1),
         ]
         sum(each.sum() for each in results).backward()
-        with torch.no_grad():
-            results.append(fit_guide(coupling.prior, latents, 0.01, 2).means)
+        results.append(smoothing.blurred(latents, coupling.prior.base, noise[:, :2]))
+        results.append(smoothing.ladder(coupling.prior.base).sample(3, torch.Generator()))
         assert all(each.device.type == "cuda" for each in (*results, encoder.siren.readout.weight.grad))
 
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from fnc_lightning.networks import losses
+from fnc_lightning.networks import losses, smoothing
 from fnc_lightning.networks.energies import CorrectedMixture, GatedEnergy
 from fnc_lightning.networks.mixture import GaussianMixture
 from fnc_lightning.surrogates.code_map_fitting import fit_code_map
@@ -11,7 +11,11 @@ TWO_MODES = GaussianMixture(
     torch.tensor([0.7, 0.3]).log(), torch.tensor([[-0.7, -0.3], [1.0, 0.6]]), 0.4 * torch.eye(2).repeat(2, 1, 1)
 )
 GRID = torch.cartesian_prod(*[torch.linspace(-2.5, 2.5, 61)] * 2)
+LADDER = smoothing.ladder(GaussianMixture.standard(2))
 OBJECTIVES = {
+    "reference_discrepancy": lambda energy, batch: losses.reference_discrepancy(
+        *(energy(each) + LADDER.log_prob(each) for each in (batch, LADDER.sample(256))), 1.0
+    ),
     "energy_discrepancy": lambda energy, batch: losses.energy_discrepancy(
         energy, batch, torch.randn(len(batch), 5, 2), 0.25, 1.0
     ),
@@ -28,7 +32,8 @@ def divergence(log_density):
 
 
 @pytest.mark.parametrize(
-    ("kind", "objective"), [*(("mixture", each) for each in OBJECTIVES), ("gated", "energy_discrepancy")]
+    ("kind", "objective"),
+    [*(("mixture", each) for each in OBJECTIVES), ("gated", "energy_discrepancy"), ("gated", "reference_discrepancy")],
 )
 def test_the_ebm_learns_a_two_mode_density(kind, objective):
     torch.manual_seed(0)
@@ -44,6 +49,15 @@ def test_the_ebm_learns_a_two_mode_density(kind, objective):
     learned = -energy(GRID).detach()
     assert divergence(learned) < 0.12
     assert float(learned.softmax(0)[GRID[:, 0] > 0.15].sum()) == pytest.approx(0.3, abs=0.1)
+
+
+def test_blurred_runs_follow_the_blurred_mixture():
+    torch.manual_seed(0)
+    thin = GaussianMixture(torch.zeros(1), torch.ones(1, 2), torch.tensor([[[1.0, 0.0], [0.5, 0.01]]]))
+    guide = smoothing.blurred_mixture(thin)
+    blurred = smoothing.blurred(thin.sample(40_000), guide, torch.randn(40_000, 2, 2))
+    whitened = (blurred - guide.means) @ guide.inverse_roots[0].T
+    torch.testing.assert_close(whitened.T.cov(), torch.eye(2), atol=0.02, rtol=0)
 
 
 def test_expectation_maximisation_finds_as_many_components_as_there_are():
