@@ -1,6 +1,6 @@
 """Location finding: the sequential PCE bound of a campaign that knows only runs, beside greedy exact Bayes.
 
-python benchmarks/location.py [--trials 200] [--methods exact coupling]
+python benchmarks/location.py [--trials 200] [--methods exact auto]
 """
 
 import argparse
@@ -41,12 +41,13 @@ class ExactBayes:
         self.sources, self.log_weights = self.sources[kept], self.log_weights[kept]
 
 
-def trial(start, index):
+def trial(start, opening, index):
+    """With nothing read yet, all trials have the same ``opening`` position."""
     generator = np.random.default_rng([777, index])
     source, noise = generator.random(2), Location.noise * generator.standard_normal(Location.sensors)
     contrasts, campaign, history = generator.random((CONTRASTS, 2)), start(generator), []
     for error in noise:
-        position = campaign.ask()
+        position = campaign.ask() if history else opening
         campaign.tell(position, reading := log_intensity(source, position) + error)
         history.append([*position[0], *reading])
     return sequential_pce(source, np.array(history)[:, :2], np.array(history)[:, 2], contrasts)
@@ -58,20 +59,21 @@ def starter(method, out):
     fnc.simulate("location", 10_000, out / "runs.nc")
     began = time.perf_counter()
     model = fnc.train(out / "runs.nc", **Location().variables(), surrogate=method, out=out / method)
-    print(f"{method}: trained in {time.perf_counter() - began:.0f} s", flush=True)
+    print(f"{method}: {model.description}, trained in {time.perf_counter() - began:.0f} s", flush=True)
     return lambda _: model.campaign(Location.noise, goal="joint")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--trials", type=int, default=200)
-    parser.add_argument("--methods", nargs="+", default=["exact", "coupling"])
+    parser.add_argument("--methods", nargs="+", default=["exact", "auto"])
     parser.add_argument("--out", type=Path, default=Path("lightning_logs/location_finding"))
     options = parser.parse_args()
     for method in options.methods:
         start, began, bounds = starter(method, options.out), time.perf_counter(), []
+        opening = start(np.random.default_rng(0)).ask()
         for index in range(options.trials):
-            bounds.append(trial(start, index))
+            bounds.append(trial(start, opening, index))
             if len(bounds) % 10 == 0 or len(bounds) == options.trials:
                 figure = with_error(np.mean(bounds), np.std(bounds) / max(index, 1) ** 0.5)
                 print(

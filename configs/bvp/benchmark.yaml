@@ -1,5 +1,5 @@
 # Slow cells use only the first of the test cases.
-most_cases: {adaptive: 100, fno: 10, oracle: 10}
+most_cases: {adaptive: 100, fno: 40, oracle: 40}
 # Mean scores from the paper's table.
 paper:
   coupling:

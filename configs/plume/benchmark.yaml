@@ -1,2 +1,2 @@
 # Slow cells use only the first of the test cases.
-most_cases: {adaptive: 100, fno: 10, oracle: 10}
+most_cases: {adaptive: 100, fno: 40, oracle: 40}

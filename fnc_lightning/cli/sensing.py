@@ -40,7 +40,9 @@ def register(commands: Any) -> None:
     parser.add_argument("--at", metavar="FILE", help="positions, in place of the training coordinates")
     parser.add_argument("--samples", type=count, default=0, metavar="N", help="joint draws to add")
     parser.add_argument("--sampler", choices=("smc", "langevin"), default="smc")
-    parser.add_argument("--chains", type=count, metavar="N", help="default 512, or 2 for langevin")
+    parser.add_argument(
+        "--chains", type=count, metavar="N", help="default 512, 128 for over 50 cases, or 2 for langevin"
+    )
     parser.add_argument("--step-size", type=float, help="for langevin")
     add_out(parser, "posterior.nc")
 

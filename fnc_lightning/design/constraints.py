@@ -117,6 +117,20 @@ class AllowedArea:
             raise InputError(f"No sensor can be placed: every allowed {what} is {reason} an installed one.")
         return sites.select(permitted)
 
+    def off_nodes(self, cells: np.ndarray, seed: int) -> Sites:
+        """The permitted ones among a random position near each node, of a grid with so many cells along its axes."""
+        shifts = (np.random.default_rng(seed).random(self.domain.nodes.shape) - 0.5) * self.domain.extent / cells
+        positions = self.domain.wrap(self.domain.nodes + shifts)
+        return self.sensors_at(positions[self.permits(positions)])
+
+    def limit(self, places: Sites, chosen: list[int]) -> str:
+        """Which constraint keeps another of the places from being added."""
+        if self.apart(places.positions, places.positions[chosen]).any():
+            return "the budget" if self.constraints.route is None else "the route, or any budget,"
+        if self.constraints.min_spacing:
+            return "the minimum spacing"
+        return "the list of candidates" if self.constraints.candidates is not None else "the number of allowed nodes"
+
     def scattered(self, count: int, design: str, seed: int) -> Sites:
         """Permitted sites, in a quasi-Monte Carlo or a random order."""
         positions = _uniform_positions(self.domain, 64 * count + 1024, design, seed)

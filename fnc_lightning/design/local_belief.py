@@ -11,14 +11,14 @@ from fnc_lightning.design.belief import Belief, Moments, Sensed, weighty
 from fnc_lightning.inference.conditional import LocalLayout
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
-from fnc_lightning.surrogates.bank import leading_directions
+from fnc_lightning.surrogates.bank import Bank, leading_directions
 from fnc_lightning.surrogates.features import Features
 from fnc_lightning.surrogates.neighbourhoods import Neighbourhoods
 from fnc_lightning.surrogates.surrogate import Surrogate
 
 __all__ = ["LocalBelief"]
 
-_FACTORS = 128  # Of the pooled covariance; the rest of it is the nugget.
+_FACTORS, _FEW_FACTORS = 128, 8  # Of the pooled covariance; the rest of it is the nugget.
 _MOST_NUMBERS, _LEAST_NODES = 2.5e7, 256
 _REAL_SCENARIOS = 768
 
@@ -30,11 +30,15 @@ class LocalBelief(Belief):
         surrogate: Has the runs.
         readings: Made so far.
         set_aside: Fit the components anew to fewer runs, so that enough others are left to choose a layout on.
+        runs: In place of the surrogate's own.
     """
 
     @torch.no_grad()
-    def __init__(self, surrogate: Surrogate, readings: Readings, set_aside: bool = False) -> None:
-        self.surrogate, self.readings, bank = surrogate, readings, surrogate.runs
+    def __init__(
+        self, surrogate: Surrogate, readings: Readings, set_aside: bool = False, runs: Bank | None = None
+    ) -> None:
+        self.surrogate, self.readings = surrogate, readings
+        self._bank = bank = runs or surrogate.runs
         self._hoods, self._real = bank.neighbourhoods, slice(len(bank) - bank.unseen, None)
         if set_aside:
             seen = len(bank) - bank.unseen
@@ -45,21 +49,24 @@ class LocalBelief(Belief):
             layout = LocalLayout.of(surrogate, {SOLUTION: readings.sites})
             self._components = weighty(layout.sum.weigh(layout.features({SOLUTION: readings.values})[None])[0][:, 0])
         self.log_weights = self._hoods.log_weights[self._components].log_softmax(0)
-        self._directions = surrogate.memo(
-            ("pooled", set_aside),
-            lambda: leading_directions(self._hoods.pooled(torch.cat(bank.columns(), 1)), _FACTORS)[0],
-        )
+
+        def directions() -> Tensor:
+            return leading_directions(
+                self._hoods.pooled(torch.cat(bank.columns(), 1)), _FEW_FACTORS if runs else _FACTORS
+            )[0]
+
+        self._directions = directions() if runs else surrogate.memo(("pooled", set_aside), directions)
 
     def affordable_points(self, field: str) -> int:
-        runs = max(len(self.surrogate.runs), len(self._components) * self._hoods.members.shape[1])
+        runs = max(len(self._bank), len(self._components) * self._hoods.members.shape[1])
         return max(_LEAST_NODES, int(_MOST_NUMBERS / runs / self.surrogate.spaces[field].model_channels))
 
     def moments(self, field: str, points: Tensor) -> Moments:
-        return self._moments(self.surrogate.runs.at(field, self.surrogate.scalings[field], points))
+        return self._moments(self._bank.at(field, self.surrogate.scalings[field], points))
 
     def sense(self, sites: Sites, points: Tensor | None = None) -> Sensed:
         features, space = Features(self.surrogate, SOLUTION, sites), self.surrogate.spaces[SOLUTION]
-        values, shape = features.sensed(), (len(sites), space.model_channels)
+        values, shape = features.sensed(bank=self._bank), (len(sites), space.model_channels)
         moments = features.moments(values)
         variance = self._hoods.average(moments.variance)[self._components]
         variance[:, ~features.read] = torch.inf

@@ -19,6 +19,7 @@ from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.local_belief import LocalBelief
 from fnc_lightning.design.objective import Learning, Objective
 from fnc_lightning.design.packing import first_fitting, pack
+from fnc_lightning.design.plausible_runs import plausible_runs
 from fnc_lightning.design.search import Search
 from fnc_lightning.errors import InputError
 from fnc_lightning.inference.conditional import Sampler
@@ -29,6 +30,7 @@ from fnc_lightning.progress import progress
 from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
+from fnc_lightning.surrogates.bank import Bank
 from fnc_lightning.surrogates.surrogate import Surrogate
 
 __all__ = ["MOST_SENSORS", "Planner", "checked_count"]
@@ -36,7 +38,7 @@ __all__ = ["MOST_SENSORS", "Planner", "checked_count"]
 MOST_SENSORS = 500
 _MOST_UNCOUNTED = 200
 _MOST_PLACES, _MOST_FOOTPRINTS = 2048, 512
-_LEAST_IN_A_ROUND = 40
+_LEAST_IN_A_ROUND, _AMONG_FEW_RUNS = 40, 384
 _STEPS, _FEW_STEPS = 40, 4
 _OVERCONFIDENT = 1.5  # Below this, the scatter of real scenarios harms a search more than the mixture's faults do.
 _LEAST_UNSEEN = 100
@@ -59,6 +61,7 @@ class Planner:
         threshold: For detection, ``(channels,)``.
         discount: Whether to leave out readings that no run comes near.
         fixed: A layout that is given, and only to be described.
+        runs: Some that the readings leave plausible, to search on in place of the model.
         warnings: About the readings, once a layout has been optimised.
     """
 
@@ -73,11 +76,14 @@ class Planner:
     threshold: np.ndarray | None = None
     discount: bool = True
     fixed: Sites | None = None
+    runs: Bank | None = None
     warnings: list[str] = field(default_factory=list, init=False)
 
     @torch.no_grad()
     def optimise(self, count: int) -> Sites:
         """The best ``count`` sensors."""
+        if self._closer:
+            return self._closer.optimise(count)
         fallback = pack(self._area, checked_count(count))
         if self.contrastive is not None and self.contrastive.random_start and self.constraints.candidates is None:
             return self._move(self.scatter(count, "random"))
@@ -96,6 +102,8 @@ class Planner:
         The best sensor by itself may be a poor part of the best layout, so all are planned, and the most useful go
         first, or the first on the route. ``plan`` is that of the round before; it is revised, if it still fits.
         """
+        if self._closer:
+            return self._closer.next_round(count, to_come, plan)
         total = checked_count(count) + to_come
         if total == 1 and len(self.readings) and self.contrastive is None:
             plan = pack(self._area, 1)
@@ -122,9 +130,10 @@ class Planner:
         search = self._search(16, pack(self._area, 1))
         chosen = search.reaching(error, limit)
         if (reached := self._objective.error(search.options[chosen])) > error:
+            cause = f"the limit of {limit} sensors" if len(chosen) == limit else self._area.limit(search.places, chosen)
             raise InputError(
                 f"The target error of {error:g} is out of reach: {len(chosen)} sensors leave {reached:.3g}, and "
-                f"{self._limit(search.places, chosen, limit)} allows no more."
+                f"{cause} allows no more."
             )
         sites = search.places.select(chosen)
         # A fresh search, which also moves sensors off the nodes, may do with fewer.
@@ -186,7 +195,7 @@ class Planner:
         plain = (
             all(each.is_plain for each in (self.sensor, *lists)) and not self.surrogate.spaces[SOLUTION].is_transformed
         )
-        return self.surrogate.is_local or self.goal == DETECTION or not plain
+        return self.surrogate.is_local or self.runs is not None or self.goal == DETECTION or not plain
 
     @property
     def moves_sensors(self) -> bool:
@@ -217,6 +226,13 @@ class Planner:
         return readings
 
     @cached_property
+    def _closer(self) -> "Planner | None":
+        """For searches alone: its errors are not those to expect."""
+        usual = self.runs or self.contrastive or not len(self.readings)
+        runs = None if usual else plausible_runs(self.surrogate, self._readings, self.sensor)
+        return replace(self, runs=runs) if runs else None
+
+    @cached_property
     def _likelihood(self) -> Likelihood:
         return Likelihood(self.surrogate, {SOLUTION: self._readings})
 
@@ -225,7 +241,10 @@ class Planner:
         constraints = replace(self.constraints, existing=self._existing)
         if self.threshold is not None:
             return Detection(self.surrogate, self.threshold, constraints)
-        belief = LocalBelief(self.surrogate, self._readings) if self.is_local else LatentBelief(self._likelihood)
+        unused = Readings.empty(self.surrogate.spaces[SOLUTION]) if self.runs else self._readings
+        belief = (
+            LocalBelief(self.surrogate, unused, runs=self.runs) if self.is_local else LatentBelief(self._likelihood)
+        )
         return Learning(belief, self.goal, constraints, self.seed)
 
     @property
@@ -285,6 +304,10 @@ class Planner:
 
     def _places(self, count: int) -> Sites:
         places = self._area.places()
+        if self.runs and self.constraints.candidates is None and not self._area.on_nodes:
+            # A campaign that has closed in soon uses up the nearest nodes.
+            cells = np.asarray(self.surrogate.scalings[SOLUTION].interpolator.cells)
+            places = places.join(self._area.off_nodes(cells, len(self.readings)))
         return places if len(places) >= 4 * count else self._area.places(dense=True)
 
     def _revised(self, plan: Sites, swaps: int) -> Sites:
@@ -293,6 +316,7 @@ class Planner:
         order = np.random.default_rng([self.seed, len(self.readings)]).permutation(len(places))
         decoded = max(_LEAST_IN_A_ROUND * swaps, self._objective.affordable_sites // 16)
         few = self._affordable if self.is_local else min(self._affordable, decoded)
+        few = min(few, _AMONG_FEW_RUNS * swaps) if self.runs else few
         search = Search(self._objective, self._area, plan.join(places.select(order[:few])))
         layout = search.revised(list(range(len(plan))), swaps, places.select(order[few:]))
         return search.places.select(layout)
@@ -328,16 +352,6 @@ class Planner:
         )
         before, after = (float(objective.loss(objective.options(each), fresh=True)) for each in (sites, moved))
         return moved if after < before - _WORTH_MOVING * abs(before) else sites
-
-    def _limit(self, places: Sites, chosen: list[int], limit: int) -> str:
-        """Which constraint keeps another sensor from being added."""
-        if len(chosen) == limit:
-            return f"the limit of {limit} sensors"
-        if self._area.apart(places.positions, places.positions[chosen]).any():
-            return "the budget" if self.constraints.route is None else "the route, or any budget,"
-        if self.constraints.min_spacing:
-            return "the minimum spacing"
-        return "the list of candidates" if self.constraints.candidates is not None else "the number of allowed nodes"
 
 
 def checked_count(count: int) -> int:

@@ -1,7 +1,6 @@
 """A trained model, as users meet it."""
 
 import html
-from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Unpack
@@ -35,8 +34,8 @@ from fnc_lightning.pipeline.arguments import (
     one_snapshot,
     plan_around,
 )
+from fnc_lightning.pipeline.inferring import chains_for, infer_cases
 from fnc_lightning.pipeline.placing import checked_layout, reaching, worth_table
-from fnc_lightning.progress import progress
 from fnc_lightning.sensors.instrument import ByVariable, Instrument
 from fnc_lightning.sensors.noise import Noise
 from fnc_lightning.sensors.readings import Readings
@@ -47,7 +46,6 @@ __all__ = ["KRIGING", "Model", "load"]
 
 KRIGING = "kriging"
 _PLACING = ("candidates", "cost", "budget", "exclude", "min_spacing", "route_length", "start", "bound")
-_REFINED_LAYOUTS = 4  # In one file. The network for each takes seconds.
 
 
 def load(folder: str | Path) -> "Model":
@@ -239,17 +237,15 @@ class Model:
         """`Posterior.to_xarray` for a file of readings, with a leading ``case`` dimension if it has that column."""
         with recording_doubts() as doubts:
             cases = read_readings(path, self._space, Instrument(noise, detection_limit, bias, footprint))
-        chosen = make_sampler(sampler, chains, step_size)
         if not any(np.isfinite(readings.values).any() for readings in cases.values()):
             raise InputError(f"{path} holds no readings.")
-        layouts = {key for key, _ in Counter(each.sites.key for each in cases.values()).most_common(_REFINED_LAYOUTS)}
-        results = [
-            self._posterior({SOLUTION: readings}, chosen, seed, discount, readings.sites.key in layouts).to_xarray(
+        chosen = make_sampler(sampler, chains_for(len(cases), sampler) if chains is None else chains, step_size)
+        result = infer_cases(
+            cases,
+            lambda readings, refine: self._posterior({SOLUTION: readings}, chosen, seed, discount, refine).to_xarray(
                 at, samples
-            )
-            for readings in progress(cases.values(), "Inferring", len(cases))
-        ]
-        result = results[0] if None in cases else _along_cases(results, list(cases))
+            ),
+        )
         return result.assign_attrs(warnings="\n".join([*doubts, *result.attrs["warnings"].splitlines()]))
 
     def forward(self, parameter: Mapping[Any, Any], count: int = 100, *, at: Any = None, seed: int = 0) -> xr.Dataset:
@@ -345,16 +341,3 @@ class Model:
 
     def _draw(self, readings: dict[str, Readings], count: int, at: Any, seed: int) -> xr.Dataset:
         return self._posterior(readings, TemperedSampler(min(max(count, 512), 8192)), seed).sample(count, at)
-
-
-def _along_cases(results: list[xr.Dataset], names: list[Any]) -> xr.Dataset:
-    whole_numbers = all(name.lstrip("-").isdecimal() and name == str(int(name)) and len(name) < 19 for name in names)
-    stacked = xr.concat(results, "case", data_vars="all", coords="minimal", compat="override", join="exact")
-    stacked = stacked.assign_coords(case=[int(name) for name in names] if whole_numbers else names)
-    for key in ("converged", "effective_samples"):
-        stacked[key] = ("case", [each.attrs[key] for each in results])
-        stacked.attrs[key] = int(stacked[key].min())
-    lines = [
-        f"case {name}: {line}" for name, each in zip(names, results) for line in each.attrs["warnings"].splitlines()
-    ]
-    return stacked.assign_attrs(warnings="\n".join(lines))

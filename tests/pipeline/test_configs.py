@@ -52,6 +52,18 @@ def test_the_paper_preset_builds_the_published_model(problem, tmp_path):
     assert json.loads((folder / "scores.json").read_text())["cases"] == 2
 
 
+def test_the_paper_preset_learns(tmp_path):
+    def lasting(steps):
+        return {"trainer": {"max_epochs": 1}, "data": {"init_args": {"steps_per_epoch": steps, "share": 1.0}}}
+
+    changes = {"inr": merge(lasting(200), {"model": {"init_args": {"latent_size": 4}}}), "ebm": lasting(60)}
+    data = {"path": "dataset", "solution": "u", "parameter": "shift"}
+    stages = Recipe(CONFIGS / "file", tmp_path, "paper", data, changes, source=bumps(300))
+    inr, energy = (read_manifest(stages.fit(stage))["notes"]["score"] for stage in stages.coupling_stages())
+    assert inr < 0.5  # The mean field leaves 1.
+    assert energy < -1  # A flat energy has log(1 + w / M), which is above 0.
+
+
 def test_a_benchmark_fills_every_cell_and_redoes_only_a_lost_one(tmp_path):
     stages = recipe("bvp", tmp_path, "quick")
     first = benchmark(stages, ["coupling", "mixture", "fno", "oracle"])["cells"]
