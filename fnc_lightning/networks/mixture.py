@@ -62,9 +62,3 @@ class GaussianMixture(nn.Module):
         noise = torch.randn(count, self.size, 1, generator=generator, device=device)
         components, noise = components.to(self.means.device), noise.to(self.means.device)
         return self.means[components] + (self.roots[components] @ noise)[..., 0]
-
-    def widened(self, factor: float, spread: float) -> "GaussianMixture":
-        """With every covariance C replaced by ``factor * C + spread**2 * I``."""
-        roots, identity = self.roots.double(), torch.eye(self.size, device=self.roots.device)
-        covariances = factor * roots @ roots.mT + spread**2 * identity
-        return GaussianMixture(self.log_weights, self.means, torch.linalg.cholesky(covariances))

@@ -13,10 +13,9 @@ from fnc_lightning.networks.schedule import one_cycle
 from fnc_lightning.progress import progress
 from fnc_lightning.surrogates.encoder import Encoder
 
-__all__ = ["LARGEST_SIZE", "choose", "inr_optimiser", "pilot_error", "reconstruction_loss"]
+__all__ = ["choose", "inr_optimiser", "pilot_error", "reconstruction_loss"]
 
-LARGEST_SIZE = 32
-_SIZES = (4, 8, 16, LARGEST_SIZE)
+_SIZES = (4, 8, 16, 32)
 _RUNS_PER_DIMENSION = 12  # With fewer, the prior over the codes cannot be learned.
 _SMALL_ERROR = 0.02  # The residual takes care of this much.
 _WORTH_DOUBLING = 0.85  # Of the error: a larger code slows inference and design.

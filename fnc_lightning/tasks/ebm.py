@@ -9,7 +9,8 @@ from torchmetrics import MeanMetric
 
 from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.errors import InputError
-from fnc_lightning.networks import losses, smoothing
+from fnc_lightning.networks import losses
+from fnc_lightning.surrogates.blur import Blur, ladder
 from fnc_lightning.surrogates.code_map_fitting import fit_code_map
 from fnc_lightning.surrogates.coupling import Coupling
 from fnc_lightning.surrogates.encoder import Encoder
@@ -26,7 +27,8 @@ __all__ = ["EBMModule"]
 _NORMALISING_DRAWS = 8192
 _LANGEVIN_STEPS = 10
 _SHARING = 64  # Negatives that a whole batch shares are this many times as many.
-_GATED_EPOCH = 4  # Times the steps of the correction, which has only to mend a density and not to learn one.
+_IN_CACHE = 32  # Points whose distances to all of a ladder's components fit into the processor's cache.
+_GATED_EPOCH = 5  # Times the steps of the correction, which has only to mend a density and not to learn one.
 
 
 class EBMModule(Task):
@@ -69,7 +71,8 @@ class EBMModule(Task):
         self.energy, self.objective, self.perturbation = energy, objective, perturbation
         self.negatives, self.stabiliser, self.most_components = negatives, stabiliser, most_components
         self.whiten, self.shear_steps, self.residual = whiten, shear_steps, residual
-        self._by_reference = objective == "energy_discrepancy" and not perturbation
+        # The blur needs whitened latents.
+        self._by_reference = objective == "energy_discrepancy" and not perturbation and (whiten or energy == "mixture")
         self._blurs = self._by_reference and energy == "gated"
         self.learning_rate, self.decay = learning_rate, decay
         self.held_out_loss = MeanMetric()
@@ -94,11 +97,13 @@ class EBMModule(Task):
         coupling = Coupling(
             runs.spaces, {name: each.settings() for name, each in encoders.items()}, code_map.settings(), energy
         )
-        coupling.code_map, coupling.prior.base = code_map, smoothing.blurred_mixture(base) if self._blurs else base
+        coupling.code_map, coupling.prior.base = code_map, base
         for name, encoder in encoders.items():
             coupling.set_encoder(name, encoder)
         if self.residual:
             coupling.fit_residual(runs, training, latents)
+        if self._blurs:
+            coupling.prior.base = Blur.of(coupling, latents[training]).of_mixture(base)
         save_surrogate(coupling, folder, {"key": self.key})
 
     def setup(self, stage: str) -> None:
@@ -109,7 +114,8 @@ class EBMModule(Task):
         self.latents = self.coupling.code_map(self._encoded()[1])
         self.variance = 0.0 if self._by_reference else self.perturbation or self._choose_perturbation()
         if self._blurs:
-            self._ladder = (smoothing.ladder(self.coupling.prior.base),)  # In a tuple, to stay out of checkpoints.
+            self._blur = Blur.of(self.coupling, self.latents[self.runs.training])
+            self._ladder = (ladder(self.coupling.prior.base),)  # In a tuple, to stay out of checkpoints.
         if self._blurs and self.runs.steps_per_epoch:
             self.runs.steps_per_epoch *= _GATED_EPOCH
 
@@ -171,8 +177,8 @@ class EBMModule(Task):
         reference = self._ladder[0].to(self.device) if self._blurs else prior.base
         draws = reference.sample(_SHARING * self.negatives, generator)
         if self._blurs:
-            points = torch.cat([smoothing.blurred(latents, prior.base, self._noise(latents, 2, generator)), draws])
-            levels = prior(points) + reference.log_prob(points)
+            points = torch.cat([self._blur(latents, self._noise(latents, 1, generator)[:, 0]), draws])
+            levels = prior(points) + torch.cat([reference.log_prob(some) for some in points.split(_IN_CACHE)])
         else:
             levels = prior.correction(torch.cat([latents, draws]))
         return losses.reference_discrepancy(levels[: len(latents)], levels[len(latents) :], self.stabiliser)

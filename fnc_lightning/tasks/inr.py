@@ -1,6 +1,5 @@
 """Meta-learn one field's implicit neural representation, then encode every run."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -15,9 +14,9 @@ from fnc_lightning.core.ensemble import SOLUTION, Field
 from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError
 from fnc_lightning.surrogates.encoder import Encoder
-from fnc_lightning.surrogates.pilots import LARGEST_SIZE, choose, inr_optimiser, pilot_error, reconstruction_loss
+from fnc_lightning.surrogates.pilots import choose, inr_optimiser, pilot_error, reconstruction_loss
 from fnc_lightning.surrogates.scaling import Scaling, affordable_runs
-from fnc_lightning.surrogates.storage import load_folder, read_manifest, save_folder
+from fnc_lightning.surrogates.storage import load_folder, save_folder
 from fnc_lightning.tasks.batches import Batch, Batches
 from fnc_lightning.tasks.metrics import UnexplainedVariance
 from fnc_lightning.tasks.task import Task
@@ -27,8 +26,6 @@ __all__ = ["INRModule", "load_encoder"]
 _CODED_POINTS = 1024  # A few dozen numbers are well determined by this many points of a larger field.
 _SCORED_VALUES = 65_536  # After each epoch. More would take longer than the epoch.
 _VALUES_AT_ONCE = 32_768
-# Of the steps, where pilots want the largest code. What such a field loses is soon down to the code, not the network.
-_SHORT_EPOCH = 0.4
 
 
 def load_encoder(folder: Path, space: Space) -> tuple[Encoder, Tensor]:
@@ -103,14 +100,11 @@ class INRModule(Task):
         encoder = self._untrained(
             scaling, *choose(error, len(self.runs.training), known, cells, self.latent_size, self.bandwidth)
         )
-        notes = {"key": self.key, "limited_by_code": self.latent_size is None and encoder.size == LARGEST_SIZE}
-        save_folder(folder, {"notes": notes, "settings": encoder.settings()}, encoder.state_dict())
+        save_folder(folder, {"notes": {"key": self.key}, "settings": encoder.settings()}, encoder.state_dict())
 
     def setup(self, stage: str) -> None:
         if not hasattr(self, "encoder"):
             self.encoder, _ = load_encoder(self.root / "start", self._field().space)
-            if read_manifest(self.root / "start")["notes"].get("limited_by_code") and self.runs.steps_per_epoch:
-                self.runs.steps_per_epoch = math.ceil(_SHORT_EPOCH * self.runs.steps_per_epoch)
 
     def configure_optimizers(self) -> Any:
         optimiser = inr_optimiser(self.encoder, self.learning_rate, self.fused)

@@ -11,7 +11,8 @@ from toys import bumps, on_line, smooth, trained
 import fnc_lightning as fnc
 from fnc_lightning.inference import amortised
 from fnc_lightning.io.runs.read import read_runs
-from fnc_lightning.networks import losses, smoothing
+from fnc_lightning.networks import losses
+from fnc_lightning.surrogates.blur import Blur, ladder
 from fnc_lightning.surrogates.storage import best_device
 
 
@@ -54,8 +55,8 @@ def test_networks_and_losses(bump_model):
             losses.score_matching(coupling.prior, latents, noise, 0.1),
         ]
         sum(each.sum() for each in results).backward()
-        results.append(smoothing.blurred(latents, coupling.prior.base, noise[:, :2]))
-        results.append(smoothing.ladder(coupling.prior.base).sample(3, torch.Generator()))
+        results.append(Blur.of(coupling, latents)(latents, noise[:, 0]))
+        results.append(ladder(coupling.prior.base).sample(3, torch.Generator()))
         assert all(each.device.type == "cuda" for each in (*results, encoder.siren.readout.weight.grad))
 
 

@@ -1,9 +1,13 @@
+import numpy as np
 import pytest
 import torch
+from toys import TINY, Formula, bump, bumps, trained
 
-from fnc_lightning.networks import losses, smoothing
+from fnc_lightning.networks import losses
 from fnc_lightning.networks.energies import CorrectedMixture, GatedEnergy
 from fnc_lightning.networks.mixture import GaussianMixture
+from fnc_lightning.pipeline.configs import merge
+from fnc_lightning.surrogates.blur import Blur, ladder
 from fnc_lightning.surrogates.code_map_fitting import fit_code_map
 from fnc_lightning.surrogates.expectation_maximisation import fit_mixture
 
@@ -11,7 +15,7 @@ TWO_MODES = GaussianMixture(
     torch.tensor([0.7, 0.3]).log(), torch.tensor([[-0.7, -0.3], [1.0, 0.6]]), 0.4 * torch.eye(2).repeat(2, 1, 1)
 )
 GRID = torch.cartesian_prod(*[torch.linspace(-2.5, 2.5, 61)] * 2)
-LADDER = smoothing.ladder(GaussianMixture.standard(2))
+LADDER = ladder(GaussianMixture.standard(2))
 OBJECTIVES = {
     "reference_discrepancy": lambda energy, batch: losses.reference_discrepancy(
         *(energy(each) + LADDER.log_prob(each) for each in (batch, LADDER.sample(256))), 1.0
@@ -51,13 +55,25 @@ def test_the_ebm_learns_a_two_mode_density(kind, objective):
     assert float(learned.softmax(0)[GRID[:, 0] > 0.15].sum()) == pytest.approx(0.3, abs=0.1)
 
 
-def test_blurred_runs_follow_the_blurred_mixture():
+def test_the_blur_replaces_what_no_field_shows_and_keeps_the_rest():
     torch.manual_seed(0)
-    thin = GaussianMixture(torch.zeros(1), torch.ones(1, 2), torch.tensor([[[1.0, 0.0], [0.5, 0.01]]]))
-    guide = smoothing.blurred_mixture(thin)
-    blurred = smoothing.blurred(thin.sample(40_000), guide, torch.randn(40_000, 2, 2))
-    whitened = (blurred - guide.means) @ guide.inverse_roots[0].T
-    torch.testing.assert_close(whitened.T.cov(), torch.eye(2), atol=0.02, rtol=0)
+    blur = Blur.of(Formula(2, lambda latents, x: latents[:, :1] + 0 * x), torch.randn(16, 2))
+    torch.testing.assert_close(blur.added, torch.tensor([0.035, 1.0]).diag(), atol=1e-3, rtol=0)
+    blurred, guide = blur(TWO_MODES.sample(40_000), torch.randn(40_000, 2)), blur.of_mixture(TWO_MODES)
+    drawn = guide.sample(40_000)
+    torch.testing.assert_close(blurred.T.cov(), drawn.T.cov(), atol=0.03, rtol=0)
+    assert float(guide.log_prob(blurred).mean()) == pytest.approx(float(guide.log_prob(drawn).mean()), abs=0.03)
+
+
+def test_the_gated_energy_alone_finds_both_signs_of_a_shift(tmp_path):
+    gated = {"model": {"init_args": {"energy": "gated"}}, "data": {"init_args": {"steps_per_epoch": 60}}}
+    settings = merge(TINY, {"ebm": gated})
+    model = trained(bumps(1500), tmp_path, "coupling", parameter="shift", settings=settings)
+    positions = np.array([0.35, 0.45, 0.6])
+    posterior = model.infer(positions, bump(0.5, 1.0, positions), 0.02)
+    shifts = posterior.sample(512)["shift"].values
+    assert posterior.diagnostics.converged and 0.2 < (shifts > 0).mean() < 0.8
+    assert np.median(np.abs(shifts)) == pytest.approx(0.5, abs=0.04)
 
 
 def test_expectation_maximisation_finds_as_many_components_as_there_are():

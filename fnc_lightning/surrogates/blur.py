@@ -1,0 +1,66 @@
+"""What lets a network be the whole density of runs that lie on a thin, curved support.
+
+Fitted to the runs themselves, its energy becomes a chasm that no sampler can follow, and it may fall freely wherever
+training never looks. So it learns the runs blurred a little, against draws that reach far beyond the support.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fnc_lightning.networks.mixture import GaussianMixture
+from fnc_lightning.surrogates.surrogate import Surrogate
+
+__all__ = ["Blur", "ladder"]
+
+_HARMLESS = 0.035  # Of the fields' spread, along each latent direction. More loses accuracy; less, convergence.
+_RUNS, _POINTS, _STEP = 16, 256, 0.1
+# Each rung's share, the factor on its covariances, and the spread added to them.
+_RUNGS = ((0.4, 1.0, 0.0), (0.25, 2.0, 0.0), (0.15, 4.0, 0.05), (0.1, 4.0, 0.2), (0.1, 1.0, 1.0))
+
+
+@dataclass(frozen=True)
+class Blur:
+    r"""Maps whitened latents to :math:`(I - B)^{1/2} z + B^{1/2} \xi`, which keeps their covariance.
+
+    With the Jacobian :math:`J` of the scaled fields in the latents, :math:`B = (I + E J^T J / \epsilon^2)^{-1}`.
+    Directions that hardly change a field become nearly Gaussian, so the network spends itself on the others.
+    """
+
+    kept: Tensor
+    added: Tensor
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, surrogate: Surrogate, latents: Tensor) -> "Blur":
+        """By central differences, at a few of the runs' latents."""
+        some, steps = latents[:_RUNS], _STEP * torch.eye(latents.shape[1], device=latents.device)
+        gram = torch.zeros_like(steps)
+        for field, scaling in surrogate.scalings.items():
+            points = scaling.points()
+            probe = surrogate.probe(field, points[:: 1 + (len(points) - 1) // _POINTS])
+            jacobian = torch.stack([(probe(some + step) - probe(some - step)).flatten() for step in steps]) / 2 / _STEP
+            gram += jacobian @ jacobian.T / jacobian.shape[1]
+        effects, axes = torch.linalg.eigh(gram)
+        shares = 1 / (1 + effects.clamp(min=0) / _HARMLESS**2)
+        return cls(axes * (1 - shares).sqrt() @ axes.T, axes * shares.sqrt() @ axes.T)
+
+    def __call__(self, latents: Tensor, noise: Tensor) -> Tensor:
+        """``noise`` is standard normal, and shaped like the latents."""
+        return latents @ self.kept.to(latents) + noise @ self.added.to(latents)
+
+    def of_mixture(self, mixture: GaussianMixture) -> GaussianMixture:
+        """The distribution of the blurred runs, from that of the runs."""
+        roots, added = (self.kept @ mixture.roots).double(), self.added.double()
+        root = torch.linalg.cholesky(roots @ roots.mT + added @ added)
+        return GaussianMixture(mixture.log_weights, mixture.means @ self.kept, root)
+
+
+def ladder(guide: GaussianMixture) -> GaussianMixture:
+    """Ever wider copies of a mixture, as one."""
+    covariances = guide.roots.double() @ guide.roots.double().mT
+    identity = torch.eye(guide.size, device=covariances.device)
+    roots = [torch.linalg.cholesky(factor * covariances + spread**2 * identity) for _, factor, spread in _RUNGS]
+    weights = torch.cat([share * guide.log_weights.exp() for share, _, _ in _RUNGS])
+    return GaussianMixture(weights.log(), guide.means.repeat(len(roots), 1), torch.cat(roots))
