@@ -36,7 +36,7 @@ def gain_in_likelihood(model, recipe):
     prior, unseen = coupling.prior, coupling.encode(recipe.runs.ensemble.select(recipe.split.unseen))
     normaliser = torch.cat([-prior.correction(prior.base.sample(4096)) for _ in range(16)]).exp().mean().log()
     gains = -prior.correction(unseen) - normaliser
-    return with_error(float(gains.mean()), float(gains.std()) / len(gains) ** 0.5)
+    return f"{gains.mean():.2f} ± {gains.std() / len(gains) ** 0.5:.2f}"
 
 
 def report(name, recipe, cases):

@@ -12,7 +12,6 @@ from scipy.special import entr, softmax
 
 import fnc_lightning as fnc
 from datamodules.location import Location, log_intensity, sequential_pce
-from fnc_lightning.wording import with_error
 
 CONTRASTS, PARTICLES = 1_000_000, 400_000
 LEVELS = np.arange(-3, 12, 0.15)
@@ -75,7 +74,7 @@ if __name__ == "__main__":
         for index in range(options.trials):
             bounds.append(trial(start, opening, index))
             if len(bounds) % 10 == 0 or len(bounds) == options.trials:
-                figure = with_error(np.mean(bounds), np.std(bounds) / max(index, 1) ** 0.5)
+                figure = f"{np.mean(bounds):.2f} ± {np.std(bounds) / max(index, 1) ** 0.5:.2f}"
                 print(
                     f"{method}: {figure} nats over {len(bounds)} trials, {time.perf_counter() - began:.0f} s",
                     flush=True,

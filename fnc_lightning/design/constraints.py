@@ -71,6 +71,11 @@ class AllowedArea:
     taken: np.ndarray
     on_nodes: bool = False
 
+    @property
+    def anywhere(self) -> bool:
+        """Whether sensors may stand between the nodes."""
+        return self.constraints.candidates is None and not self.on_nodes
+
     def sensors_at(self, positions: np.ndarray) -> Sites:
         return Sites.of(positions, self.sensor)
 
@@ -134,7 +139,7 @@ class AllowedArea:
     def scattered(self, count: int, design: str, seed: int) -> Sites:
         """Permitted sites, in a quasi-Monte Carlo or a random order."""
         positions = _uniform_positions(self.domain, 64 * count + 1024, design, seed)
-        if self.constraints.candidates is None and not self.on_nodes:
+        if self.anywhere:
             return self.sensors_at(positions[self.permits(positions)]).join(self.places(dense=True))
         places = self.places()
         order = np.random.default_rng(seed).permutation(len(places))

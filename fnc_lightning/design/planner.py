@@ -21,6 +21,7 @@ from fnc_lightning.design.objective import Learning, Objective
 from fnc_lightning.design.packing import first_fitting, pack
 from fnc_lightning.design.plausible_runs import plausible_runs
 from fnc_lightning.design.search import Search
+from fnc_lightning.design.shortlist import Shortlist
 from fnc_lightning.errors import InputError
 from fnc_lightning.inference.conditional import Sampler
 from fnc_lightning.inference.likelihood import Likelihood
@@ -37,8 +38,6 @@ __all__ = ["MOST_SENSORS", "Planner", "checked_count"]
 
 MOST_SENSORS = 500
 _MOST_UNCOUNTED = 200
-_MOST_PLACES, _MOST_FOOTPRINTS = 2048, 512
-_LEAST_IN_A_ROUND, _AMONG_FEW_RUNS = 40, 384
 _STEPS, _FEW_STEPS = 40, 4
 _OVERCONFIDENT = 1.5  # Below this, the scatter of real scenarios harms a search more than the mixture's faults do.
 _LEAST_UNSEEN = 100
@@ -92,7 +91,7 @@ class Planner:
     @torch.no_grad()
     def greedy(self, count: int) -> Sites:
         """A good layout, in a fraction of the time."""
-        search = self._search(count, pack(self._area, 1))
+        search = self._shortlist.search(count, pack(self._area, 1))
         return search.places.select(search.greedy(count, False, False))
 
     @torch.no_grad()
@@ -110,7 +109,7 @@ class Planner:
         elif not to_come or self.contrastive is not None:
             return self._ordered(self.optimise(count), 0), Sites.empty(self.surrogate.spaces[SOLUTION])
         if plan and len(plan) == total and self._allows(plan):
-            plan = self._move(self._revised(plan, count), _FEW_STEPS)
+            plan = self._move(self._shortlist.revised(plan, count), _FEW_STEPS)
         else:
             plan = self.optimise(total)
         plan = self._ordered(plan, count)
@@ -127,7 +126,7 @@ class Planner:
         if not 0 < error < 1:
             raise InputError(f"The target error is {error:g}, but is a share of the variance: above 0 and below 1.")
         limit = checked_count(most or _MOST_UNCOUNTED)
-        search = self._search(16, pack(self._area, 1))
+        search = self._shortlist.search(16, pack(self._area, 1))
         chosen = search.reaching(error, limit)
         if (reached := self._objective.error(search.options[chosen])) > error:
             cause = f"the limit of {limit} sensors" if len(chosen) == limit else self._area.limit(search.places, chosen)
@@ -180,7 +179,7 @@ class Planner:
     def value_map(self, sites: Sites) -> np.ndarray:
         """By how much one more sensor would lower the loss, at each node; on a large domain, at the nearest of some."""
         domain = self._area.domain
-        some = np.random.default_rng(0).permutation(domain.nodes)[: self._affordable]
+        some = np.random.default_rng(0).permutation(domain.nodes)[: self._shortlist.affordable]
         gains = self._objective.gains(
             self._options(sites), self._options(self._area.sensors_at(some)), np.arange(len(some))
         )
@@ -200,8 +199,7 @@ class Planner:
     @property
     def moves_sensors(self) -> bool:
         """Whether positions between the listed places are allowed, and the loss has a gradient in them."""
-        listed = self.constraints.candidates is not None or self._area.on_nodes or self.constraints.route is not None
-        return not (listed or self.is_local)
+        return self._area.anywhere and self.constraints.route is None and not self.is_local
 
     @cached_property
     def _area(self) -> AllowedArea:
@@ -248,11 +246,10 @@ class Planner:
         return Learning(belief, self.goal, constraints, self.seed)
 
     @property
-    def _affordable(self) -> int:
-        most = min(self._objective.affordable_sites, 100_000 // self.sensor.noise.size)
-        return min(
-            most, _MOST_FOOTPRINTS if self.sensor.averages else most if self.threshold is not None else _MOST_PLACES
-        )
+    def _shortlist(self) -> Shortlist:
+        # A campaign that has closed in soon uses up the nearest nodes.
+        cells = np.asarray(self.surrogate.scalings[SOLUTION].interpolator.cells) if self.runs else None
+        return Shortlist(self._objective, self._area, self.seed, not self.is_local, cells)
 
     def _options(self, sites: Sites) -> Any:
         return (
@@ -270,7 +267,7 @@ class Planner:
 
     def _found(self, count: int, included: Sites, find: Callable[[Search], list[int]]) -> Sites:
         """Search; and again on real runs, if they show that the mixture expects far too much of the first layout."""
-        search = self._search(count, included)
+        search = self._shortlist.search(count, included)
         layout, objective = find(search), self._objective
         checkable = (
             self.is_local
@@ -290,35 +287,6 @@ class Planner:
             )
             self._objective = Learning(belief, self.goal, constraints, self.seed, real=True)
             return self._found(count, included, find)
-        return search.places.select(layout)
-
-    def _search(self, count: int, included: Sites) -> Search:
-        """Over as many places as is quick, with ``included`` last."""
-        places, affordable = self._places(count), self._affordable
-        most = max(affordable * (1 if self.constraints.candidates is None else 4), 4 * count)
-        if len(places) > most:
-            order = np.random.default_rng(self.seed).permutation(len(places))
-            cheapest = order[np.argsort(places.cost[order], kind="stable")[: most // 4]]
-            places = places.select(np.union1d(order[:most], cheapest))
-        return Search(self._objective, self._area, places.join(included))
-
-    def _places(self, count: int) -> Sites:
-        places = self._area.places()
-        if self.runs and self.constraints.candidates is None and not self._area.on_nodes:
-            # A campaign that has closed in soon uses up the nearest nodes.
-            cells = np.asarray(self.surrogate.scalings[SOLUTION].interpolator.cells)
-            places = places.join(self._area.off_nodes(cells, len(self.readings)))
-        return places if len(places) >= 4 * count else self._area.places(dense=True)
-
-    def _revised(self, plan: Sites, swaps: int) -> Sites:
-        """Someone waits for a round, so it looks at a few places, and then at those around the best of them."""
-        places = self._places(len(plan))
-        order = np.random.default_rng([self.seed, len(self.readings)]).permutation(len(places))
-        decoded = max(_LEAST_IN_A_ROUND * swaps, self._objective.affordable_sites // 16)
-        few = self._affordable if self.is_local else min(self._affordable, decoded)
-        few = min(few, _AMONG_FEW_RUNS * swaps) if self.runs else few
-        search = Search(self._objective, self._area, plan.join(places.select(order[:few])))
-        layout = search.revised(list(range(len(plan))), swaps, places.select(order[few:]))
         return search.places.select(layout)
 
     def _ordered(self, sites: Sites, count: int) -> Sites:

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import softplus
 
 from fnc_lightning.networks.mixture import GaussianMixture
 
@@ -73,7 +74,7 @@ class GatedEnergy(Energy):
         width: Of both branches.
         depth: Gated blocks in a branch.
         components: Of a mixture that only guides the default sampler and design; it is no part of this energy.
-        confined: Add :math:`|z|^2 / 2`. Far from the runs, where training never looks, the network may fall.
+        confined: Keep the network above 0, and add :math:`|z|^2 / 2`. It would fall wherever training never looks.
     """
 
     def __init__(
@@ -94,7 +95,7 @@ class GatedEnergy(Energy):
             first = first + torch.lerp(one, two, first_block(first))
             second = second + torch.lerp(two, one, second_block(second))
         energy = self.head(torch.cat([first, second], -1))[:, 0]
-        return energy + latents.square().sum(1) / 2 if self.confined else energy
+        return softplus(energy) + latents.square().sum(1) / 2 if self.confined else energy
 
     def correction(self, latents: Tensor) -> Tensor:
         return self(latents) + self.base.log_prob(latents)

@@ -28,6 +28,7 @@ _NORMALISING_DRAWS = 8192
 _LANGEVIN_STEPS = 10
 _SHARING = 64  # Negatives that a whole batch shares are this many times as many.
 _IN_CACHE = 32  # Points whose distances to all of a ladder's components fit into the processor's cache.
+_SINKING = 0.05  # Pulls the runs down to the gated network's floor, so that no hole can be much deeper than they lie.
 _GATED_EPOCH = 5  # Times the steps of the correction, which has only to mend a density and not to learn one.
 
 
@@ -176,12 +177,18 @@ class EBMModule(Task):
         prior = self.coupling.prior
         reference = self._ladder[0].to(self.device) if self._blurs else prior.base
         draws = reference.sample(_SHARING * self.negatives, generator)
-        if self._blurs:
-            points = torch.cat([self._blur(latents, self._noise(latents, 1, generator)[:, 0]), draws])
-            levels = prior(points) + torch.cat([reference.log_prob(some) for some in points.split(_IN_CACHE)])
-        else:
+        if not self._blurs:
             levels = prior.correction(torch.cat([latents, draws]))
-        return losses.reference_discrepancy(levels[: len(latents)], levels[len(latents) :], self.stabiliser)
+            return losses.reference_discrepancy(levels[: len(latents)], levels[len(latents) :], self.stabiliser)
+        blurred = self._blur(latents, self._noise(latents, 1, generator)[:, 0])
+        points = torch.cat([blurred, draws])
+        energies = prior(points)
+        levels = energies + torch.cat([reference.log_prob(some) for some in points.split(_IN_CACHE)])
+        heights = energies[: len(latents)] - blurred.square().sum(1) / 2
+        return (
+            losses.reference_discrepancy(levels[: len(latents)], levels[len(latents) :], self.stabiliser)
+            + _SINKING * heights
+        )
 
     def _noise(self, latents: Tensor, draws: int, generator: torch.Generator) -> Tensor:
         """Drawn for the whole batch and dealt out like it, so that the number of ranks does not matter."""
