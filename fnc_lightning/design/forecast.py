@@ -123,6 +123,11 @@ class Forecast:
             truth=None,
         )
 
+    def thinned(self, scenarios: int) -> "Forecast":
+        """With only the first few scenarios."""
+        names = ("labels", "innovations", "log_joint", "estimates")
+        return replace(self, **{name: getattr(self, name)[..., :scenarios] for name in names})
+
     def error(self) -> Tensor:
         """The share of the target's variance that is expected to stay unexplained."""
         return self._error(self.variance[:, None], self.log_joint[:, None], self.estimates[:, None])[0]

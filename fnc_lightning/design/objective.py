@@ -104,7 +104,9 @@ class Learning(Objective):
         return float(self._start(self.seed, True).add(sensors).error() / self._fresh.add(sensors).error())
 
     def gains(self, layout: Measurements, options: Measurements, among: np.ndarray) -> np.ndarray:
-        return self._gains(self._terms(layout, self._empty), options, among, _CLOSER)
+        """Simulated afresh: in the scenarios that the layout was fitted to, every change looks worse."""
+        start = self._start(self.seed + 1, False).thinned(_CLOSER)
+        return self._gains(self._terms(layout, start), options, among, _CLOSER)
 
     def best_addition(
         self, layout: Measurements, options: Measurements, among: np.ndarray, costs: np.ndarray | None = None

@@ -15,6 +15,7 @@ __all__ = ["Search"]
 _EXCHANGE_ROUNDS = 2
 _MOST_EXCHANGES = 60
 _ZOOMS, _NEAR = 2, 16
+_SHARES = 24  # Each restart takes its first sensor from another share of the places.
 _ROUTE_RESTARTS, _RESTARTED_SENSORS = 6, 200
 
 
@@ -38,7 +39,7 @@ class Search:
         # A route that is at its length leaves single exchanges little room.
         restarts = self.objective.restarts or _ROUTE_RESTARTS * (self.area.constraints.route is not None)
         for seed in range(min(restarts, _RESTARTED_SENSORS // count) * (count > 1)):
-            first = self._addition([], count - 1, False, np.random.default_rng(seed))
+            first = self._addition([], count - 1, False, seed)
             starts += (
                 [] if first is None else [self.greedy(count, True, max(self._thrifty) and seed % 2 == 1, None, [first])]
             )
@@ -114,10 +115,8 @@ class Search:
                 break
         return layout
 
-    def _addition(
-        self, layout: list[int], to_come: int, per_cost: bool, chance: np.random.Generator | None = None
-    ) -> int | None:
-        """The best place, or one by ``chance``, that leaves money and length for the ``to_come`` after it."""
+    def _addition(self, layout: list[int], to_come: int, per_cost: bool, share: int | None = None) -> int | None:
+        """The best of the places, or of a ``share`` of them, that leaves money and length for those ``to_come``."""
         positions, cost = self.places.positions, self.places.cost
         free = np.flatnonzero(self.area.apart(positions, positions[layout]))
         if self.area.constraints.budget is not None and len(free):
@@ -135,7 +134,7 @@ class Search:
                 + route.detours(positions[layout], positions) / (route.length or 1)
                 + 0.1 / (len(layout) + to_come + 1)
             )
-        free = free if chance is None else chance.permutation(free)[: 1 + len(free) // 32]
+        free = free if share is None else np.random.default_rng(0).permutation(free)[share::_SHARES]
         while len(free):
             best = self.objective.best_addition(
                 self.options[layout], self.options, free, costs[free] if per_cost else None

@@ -40,12 +40,26 @@ class CheckpointOnTermination(Callback):
     """On SIGTERM, as at a scheduler's time limit, all ranks finish their step and a checkpoint is saved."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self._asked = path, False
+        self._lightnings: Any = None
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
         # Lightning would call the command's own handler too, which stops at once.
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        # Lightning's handler talks to the other ranks at whatever moment the signal comes, which can hang them all.
+        if trainer.world_size > 1 and threading.current_thread() is threading.main_thread():
+            self._lightnings = signal.signal(signal.SIGTERM, lambda *_: setattr(self, "_asked", True))
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any, **__: Any) -> None:
+        if callable(self._lightnings) and trainer.strategy.reduce_boolean_decision(self._asked, all=False):
+            self._lightnings(signal.SIGTERM, None)
+
+    def on_test_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.world_size > 1 and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)  # Trials have nothing to save.
 
     def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
         if isinstance(exception, SIGTERMException):

@@ -8,7 +8,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +36,9 @@ def run_on_ranks(subcommand: str, config: dict[str, Any], runs: EnsembleDataModu
                 status = process.wait()
             except Terminated:
                 process.send_signal(signal.SIGTERM)
-                process.wait(_SECONDS_TO_SAVE)
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(_SECONDS_TO_SAVE)
+                process.kill()
                 raise
     if status == Terminated().code:
         raise Terminated

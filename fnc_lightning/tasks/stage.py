@@ -51,6 +51,7 @@ _NOT_FOR_USERS = (
     "does not have many workers",
     "LightningCLI's args parameter is intended",
     "exists and is not empty",
+    "resuming from a checkpoint that ended before the epoch ended",
     "The dirpath has changed",
     "is smaller than the logging interval",
     "LeafSpec",
