@@ -7,6 +7,7 @@ import shlex
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -43,7 +44,8 @@ def run(line):
     if program == "fnc":
         assert main(arguments) == 0, line
     elif "pysensors" not in line or find_spec("pysensors"):
-        runpy.run_path(ROOT / arguments[0])
+        with mock.patch("sys.argv", arguments):
+            runpy.run_path(ROOT / arguments[0], run_name="__main__")
 
 
 def test_the_tutorial():
@@ -55,6 +57,16 @@ def test_the_tutorial():
         json.loads(Path(f"{name}.json").read_text())["solution"]["unexplained_variance"] for name in ("free", "kriging")
     )
     assert free <= 1.03 * kriging < 0.066
+
+
+@pytest.mark.parametrize(
+    ("page", "answer"), [("water-network", "best guess of source"), ("methane", "found to within")]
+)
+def test_the_worked_examples(page, answer):
+    Path("examples").symlink_to(ROOT / "examples")
+    for line in "".join(blocks(f"docs/{page}.md", "sh")).splitlines():
+        run(line.replace("--count 2000", "--count 40 --jobs 1").replace("--count 200", "--count 3 --jobs 1"))
+    assert answer in Path("report.html").read_text()
 
 
 def test_the_readme_on_your_own_data():

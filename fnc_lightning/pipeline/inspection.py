@@ -75,6 +75,9 @@ def describe_runs(runs: Ensemble) -> str:
             ):
                 notes.append("whole numbers: if they are labels, say --categorical")
             lines.append(f"  {variable.name}: {'; '.join(notes)}")
+    axes = runs.spaces[SOLUTION].domain.names
+    for name in (name for name in axes if len(axes) > 1 and name.lower() in ("t", "time")):
+        lines.append(f"Each sensor reads at one {name} only. If it records all along, say --series-dim {name}.")
     return "\n".join(lines)
 
 

@@ -9,7 +9,7 @@ from fnc_lightning.design.goals import goal_text
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.planner import Planner
 from fnc_lightning.errors import InputError
-from fnc_lightning.evaluation.forecast_check import forecast_exponent
+from fnc_lightning.evaluation.forecast_check import class_information, forecast_exponent
 from fnc_lightning.io.layout_files import sites_table
 from fnc_lightning.sensors.sites import Sites
 
@@ -20,6 +20,8 @@ _ATTEMPTS = 4
 
 def checked_layout(planner: Planner, sites: Sites, ranked: bool = True) -> Layout:
     layout = planner.describe(sites, ranked)
+    if (information := class_information(planner, layout.sites)) is not None:
+        layout = replace(layout, information_gain=information)
     return replace(layout, expected_error=layout.expected_error.clip(0) ** forecast_exponent(planner, layout.sites))
 
 

@@ -67,6 +67,7 @@ def test_class_probabilities_follow_bayes_rule(tmp_path, labels):
     np.testing.assert_allclose(result.soil_probability.sel(soil_class=labels), exact, atol=0.1)
     assert result.soil_mode.item() == labels[2]
     assert model.evaluate(runs.isel(run=slice(60)), 0.1, sensors=4)["variables"]["soil"]["accuracy"] > 0.9
+    assert model.place(4, 0.1).information_gain == pytest.approx(np.log(3) - 0.1, abs=0.1)
 
 
 @pytest.mark.parametrize(
