@@ -13,14 +13,12 @@ from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.bank import Bank, leading_directions
 from fnc_lightning.surrogates.features import Features
-from fnc_lightning.surrogates.neighbourhoods import Neighbourhoods
 from fnc_lightning.surrogates.surrogate import Surrogate
 
 __all__ = ["LocalBelief"]
 
-_FACTORS, _FEW_FACTORS = 128, 8  # Of the pooled covariance; the rest of it is the nugget.
+_FACTORS = 128  # Of the pooled covariance; the rest of it is the nugget.
 _MOST_NUMBERS, _LEAST_NODES = 2.5e7, 256
-_REAL_SCENARIOS = 768
 
 
 class LocalBelief(Belief):
@@ -29,21 +27,14 @@ class LocalBelief(Belief):
     Args:
         surrogate: Has the runs.
         readings: Made so far.
-        set_aside: Fit the components anew to fewer runs, so that enough others are left to choose a layout on.
         runs: In place of the surrogate's own.
     """
 
     @torch.no_grad()
-    def __init__(
-        self, surrogate: Surrogate, readings: Readings, set_aside: bool = False, runs: Bank | None = None
-    ) -> None:
+    def __init__(self, surrogate: Surrogate, readings: Readings, runs: Bank | None = None) -> None:
         self.surrogate, self.readings = surrogate, readings
         self._bank = bank = runs or surrogate.runs
         self._hoods, self._real = bank.neighbourhoods, slice(len(bank) - bank.unseen, None)
-        if set_aside:
-            seen = len(bank) - bank.unseen
-            self._real = slice(seen - min(_REAL_SCENARIOS, seen // 3), seen)
-            self._hoods = Neighbourhoods.of(bank.scores[: self._real.start], len(self._hoods), self._hoods.shrinkage)
         self._components = torch.arange(len(self._hoods), device=surrogate.device)
         if np.isfinite(readings.values).any():
             layout = LocalLayout.of(surrogate, {SOLUTION: readings.sites})
@@ -51,11 +42,11 @@ class LocalBelief(Belief):
         self.log_weights = self._hoods.log_weights[self._components].log_softmax(0)
 
         def directions() -> Tensor:
-            return leading_directions(
-                self._hoods.pooled(torch.cat(bank.columns(), 1)), _FEW_FACTORS if runs else _FACTORS
-            )[0]
+            return leading_directions(self._hoods.pooled(torch.cat(bank.columns(), 1)), min(_FACTORS, len(bank) // 8))[
+                0
+            ]
 
-        self._directions = directions() if runs else surrogate.memo(("pooled", set_aside), directions)
+        self._directions = directions() if runs else surrogate.memo("pooled", directions)
 
     def affordable_points(self, field: str) -> int:
         runs = max(len(self._bank), len(self._components) * self._hoods.members.shape[1])

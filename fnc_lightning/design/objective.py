@@ -1,7 +1,8 @@
 """What a layout is chosen to minimise."""
 
 import itertools
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -19,11 +20,13 @@ from fnc_lightning.design.measurements import Measurements
 from fnc_lightning.design.target import Target
 from fnc_lightning.sensors.sites import Sites
 
-__all__ = ["Learning", "Objective"]
+__all__ = ["Learning", "Objective", "best_by_screening"]
 
 # All options get a rough look, an eighth of them a closer one, and the best few an exact one.
 _ROUGH, _CLOSER, _FINALISTS = 48, 192, 16
 _FAILURE_SAMPLES = 16  # Each costs a whole forecast.
+
+_Gains = Callable[[np.ndarray, int], np.ndarray]  # Of some options, in so many of the first scenarios.
 
 
 class Objective(Protocol):
@@ -34,10 +37,12 @@ class Objective(Protocol):
     Attributes:
         affordable_sites: How many options it can weigh in a fraction of a second.
         restarts: How many more searches from random first sensors it is quick enough for.
+        exchange_rounds: How often a search may go through the layout.
     """
 
     affordable_sites: int
     restarts: int = 0
+    exchange_rounds: int = 2
 
     def options(self, sites: Sites) -> Any: ...
 
@@ -78,6 +83,7 @@ class Learning(Objective):
         if isinstance(belief, LocalBelief) and np.isfinite(belief.readings.values).any():
             self._read = Measurements.of(belief.sense_readings(), self.target)
         self._empty = self._start(seed, real)
+        self.scenarios = len(self._empty.labels)
         self._installed = self.options(constraints.existing) if constraints.existing else None
 
     def options(self, sites: Sites, points: Tensor | None = None) -> Measurements:
@@ -111,14 +117,10 @@ class Learning(Objective):
     def best_addition(
         self, layout: Measurements, options: Measurements, among: np.ndarray, costs: np.ndarray | None = None
     ) -> int:
-        terms, scenarios = self._terms(layout, self._empty), len(self._empty.labels)
-        prices = np.ones(len(among)) if costs is None else costs
-        for few, kept in ((_ROUGH, max(len(among) // 8, _FINALISTS)), (_CLOSER, _FINALISTS)):
-            if few < scenarios and kept < len(among):
-                rough = self._gains(terms, options, among, few)
-                best = np.argsort((rough[np.isfinite(rough)].min(initial=0) - rough) / prices)[:kept]
-                among, prices = among[best], prices[best]
-        return int(among[(self._gains(terms, options, among, scenarios) / prices).argmax()])
+        return best_by_screening(self.gains_in_scenarios(layout, options), self.scenarios, among, costs)
+
+    def gains_in_scenarios(self, layout: Measurements, options: Measurements) -> _Gains:
+        return partial(self._gains, self._terms(layout, self._empty), options)
 
     def information(self, layout: Measurements) -> float:
         starts = self._signed(self._start(self.seed + 1, False))
@@ -173,6 +175,23 @@ class Learning(Objective):
         """A forecast for each set of sensors that may be left working, with its chance."""
         sensors = self._with_installed(layout)
         return [(chance, start.add(sensors[working])) for chance, working in _survivors(len(sensors), self.failure)]
+
+
+def best_by_screening(
+    gains: _Gains,
+    scenarios: int,
+    among: np.ndarray,
+    costs: np.ndarray | None,
+    looks: tuple[int, int] = (_ROUGH, _CLOSER),
+) -> int:
+    """The option with the most gain for its cost. Only those that look good in a few scenarios are tried in all."""
+    prices = np.ones(len(among)) if costs is None else costs
+    for few, kept in zip(looks, (max(len(among) // 8, _FINALISTS), _FINALISTS)):
+        if few < scenarios and kept < len(among):
+            rough = gains(among, few)
+            best = np.argsort((rough[np.isfinite(rough)].min(initial=0) - rough) / prices)[:kept]
+            among, prices = among[best], prices[best]
+    return int(among[(gains(among, scenarios) / prices).argmax()])
 
 
 def _survivors(count: int, failure: float) -> list[tuple[float, list[int]]]:

@@ -12,6 +12,7 @@ from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.design.belief import LatentBelief
 from fnc_lightning.design.constraints import AllowedArea, Constraints
 from fnc_lightning.design.contrastive import Contrastive, ContrastiveLoss
+from fnc_lightning.design.cross_fitting import CrossFitted
 from fnc_lightning.design.descent import descend
 from fnc_lightning.design.detection import Detection
 from fnc_lightning.design.goals import DETECTION, Goal, goal_text
@@ -278,14 +279,10 @@ class Planner:
         if (
             checkable
             and isinstance(objective, Learning)
-            and not objective.real
             and objective.overconfidence(search.options[layout]) > _OVERCONFIDENT
         ):
-            belief, constraints = (
-                LocalBelief(self.surrogate, self.readings, set_aside=True),
-                replace(self.constraints, existing=self._existing),
-            )
-            self._objective = Learning(belief, self.goal, constraints, self.seed, real=True)
+            constraints = replace(self.constraints, existing=self._existing)
+            self._objective = CrossFitted(self.surrogate, self.goal, constraints, self.seed)
             return self._found(count, included, find)
         return search.places.select(layout)
 

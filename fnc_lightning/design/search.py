@@ -12,7 +12,6 @@ from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["Search"]
 
-_EXCHANGE_ROUNDS = 2
 _MOST_EXCHANGES = 60
 _ZOOMS, _NEAR = 2, 16
 _SHARES = 24  # Each restart takes its first sensor from another share of the places.
@@ -104,7 +103,9 @@ class Search:
         if len(layout) < 2:
             return layout
         loss, unchanged = self._loss(layout), 0
-        for _ in progress(range(min(_EXCHANGE_ROUNDS * len(layout), _MOST_EXCHANGES)), "Improving the layout"):
+        for _ in progress(
+            range(min(self.objective.exchange_rounds * len(layout), _MOST_EXCHANGES)), "Improving the layout"
+        ):
             rest = layout[1:]
             addition = self._addition(rest, 0, False)
             if addition not in (None, layout[0]) and (lower := self._loss([*rest, addition])) < loss:

@@ -1,0 +1,81 @@
+"""Choose a layout by the errors in real runs, each read by a mixture that was fitted to the others."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.design.constraints import Constraints
+from fnc_lightning.design.goals import Goal
+from fnc_lightning.design.local_belief import LocalBelief
+from fnc_lightning.design.measurements import Measurements
+from fnc_lightning.design.objective import Learning, Objective, best_by_screening
+from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.sensors.sites import Sites
+from fnc_lightning.surrogates.bank import Bank
+from fnc_lightning.surrogates.surrogate import Surrogate
+
+__all__ = ["CrossFitted"]
+
+_FOLDS, _MOST_IN_A_FOLD = 3, 768  # Time grows with both. With fewer runs in all, the search fits their luck.
+_LOOKS = (160, 400)  # Errors in real runs have heavy tails, so screening needs more of them than of simulated ones.
+
+
+@dataclass(frozen=True)
+class _InFolds:
+    parts: Sequence[Measurements]
+
+    def __len__(self) -> int:
+        return len(self.parts[0])
+
+    def __getitem__(self, indices: list[int] | slice) -> "_InFolds":
+        return _InFolds([each[indices] for each in self.parts])
+
+    def join(self, other: "_InFolds") -> "_InFolds":
+        return _InFolds([one.join(two) for one, two in zip(self.parts, other.parts)])
+
+
+class CrossFitted(Objective):
+    """The mean of `Learning` over folds of the runs. The unseen runs are in none, and so can still check the result."""
+
+    exchange_rounds = 4
+
+    def __init__(self, surrogate: Surrogate, goal: Goal, constraints: Constraints, seed: int) -> None:
+        bank, unread = surrogate.runs, Readings.empty(surrogate.spaces[SOLUTION])
+        seen = len(bank) - bank.unseen
+        size, self._folds = min(_MOST_IN_A_FOLD, seen // 3), []
+        for fold in range(_FOLDS):
+            order = torch.arange(seen, device=surrogate.device).roll(fold * size)
+            runs = Bank.of_values({name: bank.values(name)[order] for name in bank.fields}, size)
+            runs.set_neighbourhoods(bank.scores[order], len(bank.members), float(bank.shrinkage))
+            own = LocalBelief(surrogate, unread, runs)
+            self._folds.append(Learning(own, goal, constraints, seed, real=True))
+        self.affordable_sites = self._folds[0].affordable_sites
+
+    def options(self, sites: Sites) -> _InFolds:
+        return _InFolds([fold.options(sites) for fold in self._folds])
+
+    def loss(self, layout: _InFolds) -> Tensor:
+        return torch.stack([fold.loss(own) for fold, own in zip(self._folds, layout.parts)]).mean()
+
+    def error(self, layout: _InFolds) -> float:
+        return float(np.mean([fold.error(own) for fold, own in zip(self._folds, layout.parts)]))
+
+    def gains(self, layout: _InFolds, options: _InFolds, among: np.ndarray) -> np.ndarray:
+        return self._folds[0].gains(layout.parts[0], options.parts[0], among)
+
+    def best_addition(
+        self, layout: _InFolds, options: _InFolds, among: np.ndarray, costs: np.ndarray | None = None
+    ) -> int:
+        each = [fold.gains_in_scenarios(*own) for fold, *own in zip(self._folds, layout.parts, options.parts)]
+
+        def gains(some: np.ndarray, scenarios: int) -> np.ndarray:
+            return np.mean([own(some, scenarios) for own in each], 0)
+
+        return best_by_screening(gains, self._folds[0].scenarios, among, costs, _LOOKS)
+
+    def information(self, layout: _InFolds) -> float:
+        return self._folds[0].information(layout.parts[0])
