@@ -175,7 +175,8 @@ class _ByNeighbourhoods:
         regression = self.layout.regress(field, points, components)
         centres = regression.mean + (self.innovations[components][:, None] @ regression.gains)[:, 0]
         between = self.surrogate.interpolation_variance(field, points).flatten()
-        return Gaussians(centres[rows], (regression.variance + between).sqrt()[rows])
+        variance = regression.variance * self.layout.sum.widening(self.innovations[components])[:, None].square()
+        return Gaussians(centres[rows], (variance + between).sqrt()[rows])
 
     def draws(self, count: int, generator: torch.Generator) -> JointDraws:
         components = torch.multinomial(self.weights, count, True, generator=generator)

@@ -2,13 +2,13 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
 
 from fnc_lightning.networks.mixture import GaussianMixture
 
 __all__ = ["CorrectedMixture", "Energy", "GatedEnergy", "perceptron"]
 
 _BOUND = 6.0  # Of the correction, in nats. Far from the data the mixture rules, so the density is always proper.
+_START = 10.0  # How far above its floor a confined network begins, in nats.
 _REACH = 6.0  # Of a confined network, in whitened latents. Its gates multiply, so it would outgrow the quadratic.
 
 
@@ -95,7 +95,8 @@ class GatedEnergy(Energy):
             first = first + torch.lerp(one, two, first_block(first))
             second = second + torch.lerp(two, one, second_block(second))
         energy = self.head(torch.cat([first, second], -1))[:, 0]
-        return softplus(energy) + latents.square().sum(1) / 2 if self.confined else energy
+        # Folded and not cut off, so that a network which sinks to its floor still has a gradient.
+        return (energy + _START).abs() + latents.square().sum(1) / 2 if self.confined else energy
 
     def correction(self, latents: Tensor) -> Tensor:
         return self(latents) + self.base.log_prob(latents)

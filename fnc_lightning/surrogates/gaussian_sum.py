@@ -75,6 +75,14 @@ class GaussianSum:
         variance = local.square_().sum(1) + pooled.square_().sum(0) - gains.square().sum(1)
         return Regression(mean, gains, variance.clamp(min=0))
 
+    def widening(self, innovations: Tensor) -> Tensor:
+        r"""Of the spread, for gains that rest on only :math:`n` members: by a regression's leverage, :math:`|e|^2 / n`.
+
+        It counts in full from :math:`n` features on. With few, the overlap of neighbourhoods already makes up for it.
+        """
+        members = self.neighbourhoods.members.shape[1]
+        return (1 + min(1, innovations.shape[-1] / members) * innovations.square().sum(-1) / members).sqrt()
+
     def means(self, values: Tensor, features: Tensor) -> Tensor:
         """Posterior means ``(cases, values)``."""
         (log_joint, innovations), regression = self.weigh(features), self.regress(values)
@@ -89,9 +97,10 @@ class GaussianSum:
         """
         hoods = self.neighbourhoods
         local, pooled, whitening = self._local[components], self._pooled, self._whitening[components]
+        widening = self.widening(innovations[components])[:, None, None]
 
         def normal(*shape: int) -> Tensor:
-            return torch.randn(shape, generator=generator, device=pooled.device)
+            return widening * torch.randn(shape, generator=generator, device=pooled.device)
 
         own, shared = normal(len(local), 1, local.shape[1]), normal(len(local), 1, len(pooled))
         simulated = (

@@ -53,7 +53,9 @@ class CheckpointOnTermination(Callback):
         if trainer.world_size > 1 and threading.current_thread() is threading.main_thread():
             self._lightnings = signal.signal(signal.SIGTERM, lambda *_: setattr(self, "_asked", True))
 
-    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int
+    ) -> None:
         if callable(self._lightnings) and trainer.strategy.reduce_boolean_decision(self._asked, all=False):
             self._lightnings(signal.SIGTERM, None)
 
