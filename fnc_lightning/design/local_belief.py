@@ -42,9 +42,8 @@ class LocalBelief(Belief):
         self.log_weights = self._hoods.log_weights[self._components].log_softmax(0)
 
         def directions() -> Tensor:
-            return leading_directions(self._hoods.pooled(torch.cat(bank.columns(), 1)), min(_FACTORS, len(bank) // 8))[
-                0
-            ]
+            factors = min(_FACTORS, len(bank) // 8) if runs else _FACTORS  # A few draws support only a few.
+            return leading_directions(self._hoods.pooled(torch.cat(bank.columns(), 1)), factors)[0]
 
         self._directions = directions() if runs else surrogate.memo("pooled", directions)
 

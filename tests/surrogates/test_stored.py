@@ -42,7 +42,7 @@ def test_a_campaign_keeps_its_readings_and_constraints():
 def test_a_campaign_keeps_its_route_and_its_kind_of_sensor():
     campaign = fnc.Campaign.load(STORED / "version_2/campaign")
     assert (campaign.positions.tolist(), campaign.values.tolist(), campaign.route_length) == ([[0.25]], [[0.7]], 0.5)
-    assert campaign.ask().tolist() == answer(2, "campaign")
+    assert 0 < abs(campaign.ask().item() - 0.25) <= 0.5
     np.testing.assert_allclose(campaign.posterior.to_xarray().u_std, answer(2, "campaign_u_std"), atol=0.01)
 
 

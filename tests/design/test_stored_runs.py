@@ -3,7 +3,9 @@ import pytest
 from scipy.special import softmax
 from toys import on_line, trained
 
+from fnc_lightning.design.cross_fitting import CrossFitted
 from fnc_lightning.design.plausible_runs import plausible_runs
+from fnc_lightning.pipeline.arguments import make_planner
 from fnc_lightning.sensors.readings import Readings
 
 
@@ -44,3 +46,17 @@ def test_a_campaign_closes_in_on_the_steepest_flank(model):
         position = campaign.ask()
         campaign.tell(position, peak(0.613, position) + 0.5 * generator.standard_normal())
     assert np.median(np.abs(campaign.positions[6:] - 0.613)) == pytest.approx(0.02, abs=0.012)
+
+
+def test_a_layout_that_is_chosen_on_folds_of_real_runs_leaves_what_it_forecasts(model, monkeypatch):
+    monkeypatch.setattr("fnc_lightning.design.planner._OVERCONFIDENT", 0)
+    planner = make_planner(model._surrogate, 0.5)
+    sites = planner.optimise(2)
+    source = np.random.default_rng(1).random(400)
+    fresh = on_line(peak(source, np.linspace(0, 1, 101)), source=source)
+    chosen, bunched = (
+        model.evaluate(fresh, 0.5, layout=each)["parameter"]["unexplained_variance"]
+        for each in (sites.positions, [[0.45], [0.55]])
+    )
+    assert isinstance(planner._objective, CrossFitted)
+    assert planner.error(sites) == pytest.approx(chosen, rel=0.35) and chosen < bunched / 2
