@@ -52,6 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             else:
                 options = _parse(parser, arguments)
                 _refuse_to_overwrite_input(options)
+                if arguments[0] not in ("simulate", "inspect"):  # Those two need no torch.
+                    _leave_a_core()
                 options.run(options)
         except (InputError, OSError) as error:
             print(f"fnc: error: {error}", file=sys.stderr)
@@ -123,3 +125,17 @@ def _show_warnings_plainly() -> None:
 
     warnings.simplefilter("always", TrustWarning)
     warnings.showwarning = show
+
+
+def _leave_a_core() -> None:
+    """Threads wait for each other after every operation, so one that shares its core with a program stalls them all."""
+    if "OMP_NUM_THREADS" in os.environ:
+        return
+    import scipy.linalg  # noqa: F401  Only libraries that are loaded can be limited.
+    import torch
+    from joblib import cpu_count
+    from threadpoolctl import threadpool_limits
+
+    threads = max(1, min(torch.get_num_threads(), cpu_count() - 1))
+    threadpool_limits(threads)
+    torch.set_num_threads(threads)
