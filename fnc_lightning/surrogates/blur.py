@@ -4,6 +4,7 @@ Fitted to the runs themselves, its energy becomes a chasm that no sampler can fo
 training never looks. So it learns the runs blurred a little, against draws that reach far beyond the support.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 from fnc_lightning.networks.mixture import GaussianMixture
 from fnc_lightning.surrogates.surrogate import Surrogate
 
-__all__ = ["Blur", "ladder"]
+__all__ = ["Blur", "Ladder"]
 
 _HARMLESS = 0.035  # Of the fields' spread, along each latent direction. More loses accuracy; less, convergence.
 _RUNS, _POINTS, _STEP = 16, 256, 0.1
@@ -57,10 +58,24 @@ class Blur:
         return GaussianMixture(mixture.log_weights, mixture.means @ self.kept, root)
 
 
-def ladder(guide: GaussianMixture) -> GaussianMixture:
-    """Ever wider copies of a mixture, as one."""
-    covariances = guide.roots.double() @ guide.roots.double().mT
-    identity = torch.eye(guide.size, device=covariances.device)
-    roots = [torch.linalg.cholesky(factor * covariances + spread**2 * identity) for _, factor, spread in _RUNGS]
-    weights = torch.cat([share * guide.log_weights.exp() for share, _, _ in _RUNGS])
-    return GaussianMixture(weights.log(), guide.means.repeat(len(roots), 1), torch.cat(roots))
+class Ladder:
+    """Ever wider copies of a mixture, as one. A component's copies share its axes, and so most of their cost."""
+
+    def __init__(self, guide: GaussianMixture) -> None:
+        shares, factors, spreads = guide.means.new_tensor(_RUNGS).T
+        axes, lengths, _ = torch.linalg.svd(guide.roots)
+        variances = factors * lengths[..., None].square() + spreads.square()  # (components, size, rungs)
+        roots = (axes[:, None] * variances.mT[:, :, None].sqrt()).flatten(0, 1)
+        log_weights = (guide.log_weights[:, None] + shares.log()).flatten()
+        self.mixture = GaussianMixture(log_weights, guide.means.repeat_interleave(len(_RUNGS), 0), roots)
+        self._axes, self._centres = axes.mT.flatten(0, 1), (axes.mT @ guide.means[..., None]).flatten(0, 1)
+        self._curvatures = (-0.5 / variances).mT.contiguous()
+        peaks = self.mixture.log_weights - self.mixture.log_volumes - guide.size * math.log(2 * math.pi) / 2
+        self._peaks = peaks.view(len(guide), -1, 1)
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        squares = (self._axes @ points.T - self._centres).square().view(len(self._peaks), -1, len(points))
+        log_joint = torch.baddbmm(self._peaks, self._curvatures, squares).flatten(0, 1)
+        highest = log_joint.amax(0)
+        # The floor keeps the exponential away from denormal numbers, which are very slow.
+        return highest + (log_joint - highest).clamp(min=-30).exp().sum(0).log()

@@ -1,5 +1,6 @@
 """Learn the joint distribution of all fields' codes, which completes the coupling."""
 
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,7 +11,7 @@ from torchmetrics import MeanMetric
 from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.errors import InputError
 from fnc_lightning.networks import losses
-from fnc_lightning.surrogates.blur import Blur, ladder
+from fnc_lightning.surrogates.blur import Blur, Ladder
 from fnc_lightning.surrogates.code_map_fitting import fit_code_map
 from fnc_lightning.surrogates.coupling import Coupling
 from fnc_lightning.surrogates.encoder import Encoder
@@ -27,7 +28,6 @@ __all__ = ["EBMModule"]
 _NORMALISING_DRAWS = 8192
 _LANGEVIN_STEPS = 10
 _SHARING = 64  # Negatives that a whole batch shares are this many times as many.
-_IN_CACHE = 32  # Points whose distances to all of a ladder's components fit into the processor's cache.
 _SINKING = 0.05  # Pulls the runs down to the gated network's floor, so that no hole can be much deeper than they lie.
 _GATED_EPOCH = 5  # Times the steps of the correction, which has only to mend a density and not to learn one.
 
@@ -116,7 +116,6 @@ class EBMModule(Task):
         self.variance = 0.0 if self._by_reference else self.perturbation or self._choose_perturbation()
         if self._blurs:
             self._blur = Blur.of(self.coupling, self.latents[self.runs.training])
-            self._ladder = (ladder(self.coupling.prior.base),)  # In a tuple, to stay out of checkpoints.
         if self._blurs and self.runs.steps_per_epoch:
             self.runs.steps_per_epoch *= _GATED_EPOCH
 
@@ -130,6 +129,11 @@ class EBMModule(Task):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self._blurs:  # One draw in a hole of the energy can give a huge gradient.
             torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0)
+
+    @cached_property
+    def _ladder(self) -> Ladder:
+        """Made at its first use, when the mixture is on its device."""
+        return Ladder(self.coupling.prior.base)
 
     def on_train_start(self) -> None:
         if self.energy == "mixture" and self.global_step == 0:
@@ -175,7 +179,7 @@ class EBMModule(Task):
 
     def _reference_losses(self, latents: Tensor, generator: torch.Generator) -> Tensor:
         prior = self.coupling.prior
-        reference = self._ladder[0].to(self.device) if self._blurs else prior.base
+        reference = self._ladder.mixture if self._blurs else prior.base
         draws = reference.sample(_SHARING * self.negatives, generator)
         if not self._blurs:
             levels = prior.correction(torch.cat([latents, draws]))
@@ -183,7 +187,7 @@ class EBMModule(Task):
         blurred = self._blur(latents, self._noise(latents, 1, generator)[:, 0])
         points = torch.cat([blurred, draws])
         energies = prior(points)
-        levels = energies + torch.cat([reference.log_prob(some) for some in points.split(_IN_CACHE)])
+        levels = energies + self._ladder.log_prob(points)
         heights = energies[: len(latents)] - blurred.square().sum(1) / 2
         return (
             losses.reference_discrepancy(levels[: len(latents)], levels[len(latents) :], self.stabiliser)

@@ -12,7 +12,7 @@ import fnc_lightning as fnc
 from fnc_lightning.inference import amortised
 from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.networks import losses
-from fnc_lightning.surrogates.blur import Blur, ladder
+from fnc_lightning.surrogates.blur import Blur, Ladder
 from fnc_lightning.surrogates.storage import best_device
 
 
@@ -56,7 +56,7 @@ def test_networks_and_losses(bump_model):
         ]
         sum(each.sum() for each in results).backward()
         results.append(Blur.of(coupling, latents)(latents, noise[:, 0]))
-        results.append(ladder(coupling.prior.base).sample(3, torch.Generator()))
+        results.append(Ladder(coupling.prior.base).log_prob(latents))
         assert all(each.device.type == "cuda" for each in (*results, encoder.siren.readout.weight.grad))
 
 

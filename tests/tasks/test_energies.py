@@ -7,7 +7,7 @@ from fnc_lightning.networks import losses
 from fnc_lightning.networks.energies import CorrectedMixture, GatedEnergy
 from fnc_lightning.networks.mixture import GaussianMixture
 from fnc_lightning.pipeline.configs import merge
-from fnc_lightning.surrogates.blur import Blur, ladder
+from fnc_lightning.surrogates.blur import Blur, Ladder
 from fnc_lightning.surrogates.code_map_fitting import fit_code_map
 from fnc_lightning.surrogates.expectation_maximisation import fit_mixture
 
@@ -15,10 +15,10 @@ TWO_MODES = GaussianMixture(
     torch.tensor([0.7, 0.3]).log(), torch.tensor([[-0.7, -0.3], [1.0, 0.6]]), 0.4 * torch.eye(2).repeat(2, 1, 1)
 )
 GRID = torch.cartesian_prod(*[torch.linspace(-2.5, 2.5, 61)] * 2)
-LADDER = ladder(GaussianMixture.standard(2))
+LADDER = Ladder(GaussianMixture.standard(2))
 OBJECTIVES = {
     "reference_discrepancy": lambda energy, batch: losses.reference_discrepancy(
-        *(energy(each) + LADDER.log_prob(each) for each in (batch, LADDER.sample(256))), 1.0
+        *(energy(each) + LADDER.log_prob(each) for each in (batch, LADDER.mixture.sample(256))), 1.0
     ),
     "energy_discrepancy": lambda energy, batch: losses.energy_discrepancy(
         energy, batch, torch.randn(len(batch), 5, 2), 0.25, 1.0
@@ -63,6 +63,13 @@ def test_the_blur_replaces_what_no_field_shows_and_keeps_the_rest():
     drawn = guide.sample(40_000)
     torch.testing.assert_close(blurred.T.cov(), drawn.T.cov(), atol=0.03, rtol=0)
     assert float(guide.log_prob(blurred).mean()) == pytest.approx(float(guide.log_prob(drawn).mean()), abs=0.03)
+
+
+def test_the_ladders_shortcut_gives_the_density_of_its_draws():
+    torch.manual_seed(0)
+    ladder = Ladder(GaussianMixture(torch.randn(3), torch.randn(3, 4), 0.3 * torch.randn(3, 4, 4)))
+    draws = ladder.mixture.sample(200)
+    torch.testing.assert_close(ladder.log_prob(draws), ladder.mixture.log_prob(draws), atol=1e-2, rtol=0)
 
 
 def test_the_gated_energy_alone_finds_both_signs_of_a_shift(tmp_path):
