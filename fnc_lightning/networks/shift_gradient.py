@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from fnc_lightning.networks.trigonometry import cosine, sine_
+
 __all__ = ["ShiftGradient"]
 
 
@@ -30,14 +32,14 @@ class ShiftGradient(torch.autograd.Function):
         cosines = []
         for layer, shift in enumerate(shifts):
             phase = (sines[-1] @ weights[layer - 1].T).add_(shift) if layer else first + shift
-            cosines.append(phase.cos())
-            sines.append(phase.sin_())
+            cosines.append(cosine(phase))
+            sines.append(sine_(phase))
         # The loss's gradients in each layer's sine and phase. The last phase is the read-out itself.
         by_sine: list[Tensor] = []
         by_phase = [(sines[-1] @ weights[-1].T + bias - values) * share]
-        for weight, cosine in zip(weights[::-1], cosines[::-1]):
+        for weight, slope in zip(weights[::-1], cosines[::-1]):
             by_sine.insert(0, by_phase[0] @ weight)
-            by_phase.insert(0, by_sine[0] * cosine)
+            by_phase.insert(0, by_sine[0] * slope)
         ctx.save_for_backward(share, *weights, *sines, *cosines, *by_sine, *by_phase[1:])
         ctx.first_shape = first.shape
         return torch.stack([each.sum(1, keepdim=True) for each in by_phase[:-1]])

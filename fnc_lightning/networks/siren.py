@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from fnc_lightning.networks.shift_gradient import ShiftGradient
+from fnc_lightning.networks.trigonometry import sine_
 
 __all__ = ["ModulatedSiren"]
 
@@ -59,7 +60,7 @@ class ModulatedSiren(nn.Module):
     def forward(self, codes: Tensor, points: Tensor) -> Tensor:
         """Decode ``(runs, latent_size)`` at ``([runs,] points, inputs)`` to ``(runs, points, channels)``."""
         weights, shifts = self._weights(), self._shifts(codes).unbind()
-        sine = torch.sin if torch.is_grad_enabled() else torch.sin_
+        sine = torch.sin if torch.is_grad_enabled() else sine_
         hidden = sine(points @ weights[0].T + shifts[0])
         for weight, shift in zip(weights[1:], shifts[1:]):
             hidden = sine((hidden @ weight.T).add_(shift))
