@@ -9,7 +9,7 @@ import numpy as np
 from fnc_lightning.core.ensemble import SOLUTION, VECTOR, Ensemble
 from fnc_lightning.design.planner import Planner
 from fnc_lightning.evaluation.cases import Cases
-from fnc_lightning.evaluation.scores import score
+from fnc_lightning.evaluation.scores import Scoring
 from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.inference.refinement import Refinement
 from fnc_lightning.inference.smc import TemperedSampler
@@ -19,6 +19,7 @@ from fnc_lightning.surrogates.surrogate import Surrogate
 __all__ = ["Comparison", "best_kind", "compare", "gains_by_refining", "held_out_scores"]
 
 _SENSORS, _POINTS, _CHAINS = 8, 256, 128
+_FIRST_TRIALS = 64
 _TOLERANCE = 0.01  # Of the error: a slower model must gain at least this.
 _NEGLIGIBLE = 1e-3  # Keeps a ratio of two errors that are both tiny from deciding.
 _LEAST_UNSEEN, _MOST_NUMBERS = 50, 64
@@ -37,20 +38,34 @@ class Comparison:
         return self.log_ratio + self.error < -_TOLERANCE
 
     @property
+    def is_decisive(self) -> bool:
+        return self.log_ratio + 3 * self.error < -_TOLERANCE
+
+    @property
     def loses(self) -> bool:
         return self.log_ratio - self.error > _TOLERANCE
 
 
 def held_out_scores(surrogates: Sequence[Surrogate], unseen: Ensemble, trials: int) -> dict[str, Any]:
-    """Each surrogate's scores on the same cases, each with its own random sensors of typical noise."""
+    """Each surrogate's scores on the same cases, each with its own random sensors of typical noise.
+
+    The surrogates are in order from the simplest. Trials end early if more would hardly change `best_kind`.
+    """
     cases = Cases(unseen.select(np.arange(trials) % len(unseen)))
     known = int(np.isfinite(cases.runs.fields[SOLUTION].values).any(-1).sum(1).min())
     sensors = max(1, min(_SENSORS, known // 3))
-    scores: dict[str, Any] = {"sensors": sensors, "runs": min(trials, len(unseen))}
+    scorings = {}
     for surrogate in surrogates:
         trial = Experiment(_planner(surrogate, "solution", surrogates[0]), cases, "random", sensors)
-        scores[surrogate.kind] = score(trial, f"Scoring the {surrogate.kind} model", _POINTS)
-        _widen_errors(scores[surrogate.kind], (trials / scores["runs"]) ** 0.5)
+        scorings[surrogate.kind] = Scoring(trial, f"Scoring the {surrogate.kind} model", _POINTS)
+    for count in sorted({min(_FIRST_TRIALS, trials), trials}):
+        scores: dict[str, Any] = {"sensors": sensors, "runs": min(count, len(unseen))}
+        for kind, scoring in scorings.items():
+            scores[kind] = scoring.of_first(count)
+            _widen_errors(scores[kind], (count / scores["runs"]) ** 0.5)
+        best = best_kind(scores, list(scorings))
+        if all(compare(scores, best, other).is_decisive for other in scorings if other != best):
+            break
     return scores
 
 

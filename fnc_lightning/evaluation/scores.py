@@ -12,7 +12,7 @@ from fnc_lightning.evaluation.tally import Sums, Tally, tally
 from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.progress import progress
 
-__all__ = ["Scores", "detection_scores", "mean_error", "score", "summarise"]
+__all__ = ["Scores", "Scoring", "detection_scores", "mean_error", "score", "summarise"]
 
 
 class Scores(TypedDict, total=False):
@@ -39,12 +39,27 @@ class Scores(TypedDict, total=False):
     detection: dict[str, Any]
 
 
+class Scoring:
+    """Trials that can be continued."""
+
+    def __init__(self, experiment: Experiment, description: str = "Scoring", most_points: int = 4096) -> None:
+        self.experiment, self.description, self.most_points = experiment, description, most_points
+        self._tallies: list[Tally] = []
+        self._seconds = 0.0
+
+    def of_first(self, count: int) -> Scores:
+        """Run a trial on each of these cases that has had none."""
+        started, trial, surrogate = time.perf_counter(), self.experiment, self.experiment.planner.surrogate
+        for case in progress(range(len(self._tallies), count), self.description):
+            self._tallies.append(tally(trial.posterior(case), trial.cases, case, self.most_points))
+        self._seconds += time.perf_counter() - started
+        about = Scores(format_version=1, surrogate=surrogate.kind, design=trial.design, seconds=self._seconds)
+        return about | summarise(self._tallies, surrogate.spaces[SOLUTION].slices)
+
+
 def score(experiment: Experiment, description: str = "Scoring", most_points: int = 4096) -> Scores:
     """Run a trial on every case."""
-    started, surrogate, cases = time.perf_counter(), experiment.planner.surrogate, experiment.cases
-    tallies = [tally(experiment.posterior(i), cases, i, most_points) for i in progress(range(len(cases)), description)]
-    about = Scores(format_version=1, surrogate=surrogate.kind, design=experiment.design)
-    return about | Scores(seconds=time.perf_counter() - started) | summarise(tallies, surrogate.spaces[SOLUTION].slices)
+    return Scoring(experiment, description, most_points).of_first(len(experiment.cases))
 
 
 def detection_scores(experiment: Experiment) -> dict[str, Any]:

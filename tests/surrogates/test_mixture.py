@@ -1,5 +1,6 @@
 """The local mixture, the network for a layout, and the choice between models."""
 
+import copy
 import subprocess
 import sys
 
@@ -8,7 +9,8 @@ import pytest
 from scipy.special import softmax
 from toys import bump, bumps, trained
 
-from fnc_lightning.evaluation.choice import best_kind, compare
+from fnc_lightning.evaluation.choice import best_kind, compare, held_out_scores
+from fnc_lightning.io.runs.read import read_runs
 
 SENSORS, NOISE = np.array([0.25, 0.5, 0.75]), 0.05
 
@@ -85,3 +87,13 @@ def scores_with(ratio, scatter, runs):
 def test_a_slower_model_takes_over_only_by_a_clear_win_in_pairs(ratio, scatter, runs, kept):
     assert best_kind(scores_with(ratio, scatter, runs), ["gaussian", "coupling"]) == kept
     assert compare(scores_with(1.3, 0.05, runs), "coupling", "gaussian").loses
+
+
+def test_trials_end_early_only_where_the_choice_is_clear(tmp_path):
+    mixture = trained(bumps(1500), tmp_path, "mixture")
+    rivals, unseen = [mixture.kriging._surrogate, mixture._surrogate], read_runs(bumps(80, seed=1), solution="u")
+    assert held_out_scores(rivals, unseen, 80)["mixture"]["cases"] == 64
+    twin = copy.copy(rivals[0])
+    twin.kind = "twin"
+    tied = held_out_scores([rivals[0], twin], unseen, 80)
+    assert tied["twin"]["cases"] == tied["runs"] == 80
