@@ -9,10 +9,10 @@ from typing import TypeVar
 from rich.console import Console
 from rich.progress import track
 
-__all__ = ["Heartbeat", "progress"]
+__all__ = ["SECONDS_BETWEEN_LINES", "Heartbeat", "progress"]
 
 T = TypeVar("T")
-_SECONDS_BETWEEN_LINES = 20
+SECONDS_BETWEEN_LINES = 20
 _showing = False  # Work within work gets no bar of its own.
 
 
@@ -24,7 +24,7 @@ class Heartbeat:
         self._started = self._last = time.monotonic()
 
     def __call__(self, done: int) -> None:
-        if (now := time.monotonic()) - self._last >= _SECONDS_BETWEEN_LINES:
+        if (now := time.monotonic()) - self._last >= SECONDS_BETWEEN_LINES:
             line = f"{self.description}: {done}" + f" of {self.total}" * bool(self.total)
             if self.total and self.total >= done > self._before:
                 left = (self.total - done) * (now - self._started) / (done - self._before)

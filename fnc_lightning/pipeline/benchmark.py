@@ -47,8 +47,7 @@ def benchmark(recipe: Recipe, methods: Sequence[str], say: Callable[[str], None]
                 save_surrogate(Contest(recipe).mixture(), out / method, {"key": key})
             models[method] = out / method
         else:
-            stages = recipe.coupling_stages() if method == "coupling" else [_OPERATOR_STAGES[method]]
-            models[method] = [recipe.fit(stage) for stage in stages][-1]
+            models[method] = recipe.fit_coupling() if method == "coupling" else recipe.fit(_OPERATOR_STAGES[method])
 
     cases, cells = recipe.config("bed")["data"]["init_args"]["test_cases"], {}
     for method, model in models.items():

@@ -91,11 +91,8 @@ class Contest:
         others: dict[str, Surrogate] = (
             {"mixture": mixture} if asked == "mixture" or (asked == "auto" and mixture.is_local) else {}
         )
-        stages = {"coupling": self.recipe.coupling_stages(), "fno": ["fno"]}.get(asked, [])
-        if asked == "auto" and self._suits_a_coupling():
-            stages = self.recipe.coupling_stages()
-        if stages:
-            trained = load_surrogate([self.recipe.fit(stage) for stage in stages][-1])
+        if asked in ("coupling", "fno") or (asked == "auto" and self._suits_a_coupling()):
+            trained = load_surrogate(self.recipe.fit("fno") if asked == "fno" else self.recipe.fit_coupling())
             trained.bank, others[trained.kind] = mixture.bank, trained
         return others
 

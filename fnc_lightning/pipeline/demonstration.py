@@ -18,7 +18,7 @@ from fnc_lightning.pipeline.placing import checked_layout
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.pipeline.reporting import model_warnings, true_run
 from fnc_lightning.pipeline.training import train_recipe
-from fnc_lightning.pipeline.trials import experiment, run_trials
+from fnc_lightning.pipeline.trials import experiment, run_trials, trials_ahead
 from fnc_lightning.report.page import Findings, render_page
 from fnc_lightning.report.posteriors import plot_overview
 from fnc_lightning.report.quantities import plain
@@ -67,18 +67,20 @@ def demonstrate(
     adaptive = experiment(recipe, model.folder, "adaptive")
     say(f"[3/5] Placing {adaptive.sensors} sensors, and scoring on fresh cases")
     cases = cases or recipe.changes.get("bed", {}).get("data", {}).get("init_args", {}).get("test_cases")
-    trials = [(kriging, "batch", cases or _CASES), (model, "batch", cases or _CASES)]
-    trials.append((model, "adaptive", cases or _adaptive_cases(adaptive.sensors)))
-    scores = {}
-    for each, design, count in trials[model is kriging :]:
-        name = method_name(each.kind)
-        say(f"      {name}, {design} design, {count} cases")
-        scores[f"{name}, {design}"] = run_trials(recipe, each.folder, design, count, out / f"bed_{name}_{design}")
-    layout = _batch_layout(adaptive)
-    baseline = None if model is kriging else _batch_layout(experiment(recipe, kriging.folder, "batch"))
+    slowest = model.folder, "adaptive", cases or _adaptive_cases(adaptive.sensors)
+    folder, scores = out / f"bed_{method_name(model.kind)}_adaptive", {}
+    with trials_ahead(recipe, *slowest, folder):
+        for each in (kriging, model)[model is kriging :]:
+            name, count = method_name(each.kind), cases or _CASES
+            say(f"      {name}, batch design, {count} cases")
+            scores[f"{name}, batch"] = run_trials(recipe, each.folder, "batch", count, out / f"bed_{name}_batch")
+        layout = _batch_layout(adaptive)
+        baseline = None if model is kriging else _batch_layout(experiment(recipe, kriging.folder, "batch"))
+        say(f"      {name}, adaptive design, {slowest[2]} cases")
+        readings = adaptive.readings(0)
+    scores[f"{name}, adaptive"] = run_trials(recipe, *slowest, folder)
 
     say("[4/5] Inferring the first case, with sensors placed one by one")
-    readings = adaptive.readings(0)
     posterior, planner = adaptive.posterior(0, readings), adaptive.planner
     truth = true_run(planner.surrogate.spaces, adaptive.cases, 0)
     warn_all(posterior.warnings)

@@ -1,6 +1,7 @@
 """A folder of stage configs, run one stage at a time through LightningCLI."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -100,6 +101,13 @@ class Recipe:
         """Train a stage, and return the folder of its result."""
         return self.run("fit", stage, changes, folder) / RESULT
 
+    def fit_coupling(self) -> Path:
+        """Train all its stages, and return the model's folder. INRs do not depend on each other."""
+        first, *later = self.coupling_stages()
+        with self.ahead("fit", later[0]) if later[0].startswith("inr") else nullcontext():
+            self.fit(first)
+        return [self.fit(stage) for stage in later][-1]
+
     def run(
         self, subcommand: str, stage: str, changes: Mapping[str, Any] | None = None, folder: Path | None = None
     ) -> Path:
@@ -108,9 +116,26 @@ class Recipe:
         from fnc_lightning.tasks.stage import Stage
 
         root = folder or self.logs / stage
-        config = merge(self.config(stage, changes), {"trainer": {"default_root_dir": str(root), "devices": 1}})
+        config = self._config_in(root, stage, changes)
         if self.devices == 1:
             Stage({subcommand: config}, runs=self.runs)
         elif not Stage(config, run=False, runs=self.runs).finished:
             run_on_ranks(subcommand, merge(config, {"trainer": {"devices": self.devices}}), self.runs, root)
         return root
+
+    @contextmanager
+    def ahead(
+        self, subcommand: str, stage: str, changes: Mapping[str, Any] | None = None, folder: Path | None = None
+    ) -> Iterator[None]:
+        """During the block, a spare core does the work of a later `run`."""
+        from fnc_lightning.tasks.ranks import has_spare_core, on_spare_core
+        from fnc_lightning.tasks.stage import Stage
+
+        root = folder or self.logs / stage
+        config = self._config_in(root, stage, changes)
+        worth_it = self.devices == 1 and has_spare_core() and not Stage(config, run=False, runs=self.runs).finished
+        with on_spare_core(subcommand, config, self.runs, root) if worth_it else nullcontext():
+            yield
+
+    def _config_in(self, root: Path, stage: str, changes: Mapping[str, Any] | None) -> dict[str, Any]:
+        return merge(self.config(stage, changes), {"trainer": {"default_root_dir": str(root), "devices": 1}})

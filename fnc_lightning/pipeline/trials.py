@@ -1,5 +1,6 @@
 """Placement trials of a trained model on a problem's fresh cases, through the ``bed`` stage."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,17 @@ from fnc_lightning.surrogates.storage import read_manifest
 from fnc_lightning.tasks.bed import SCORES
 from fnc_lightning.tasks.stage import Stage
 
-__all__ = ["experiment", "run_trials"]
+__all__ = ["experiment", "run_trials", "trials_ahead"]
 
 
 def run_trials(recipe: Recipe, model: Path, design: str, cases: int, folder: Path, **arguments: Any) -> dict[str, Any]:
     """The scores, which are kept in ``folder`` and not computed twice. ``arguments`` are `BEDModule`'s."""
     return read_json(recipe.run("test", "bed", _changes(model, design, cases, arguments), folder) / SCORES)
+
+
+def trials_ahead(recipe: Recipe, model: Path, design: str, cases: int, folder: Path) -> AbstractContextManager[None]:
+    """During the block, a spare core does the work of a later `run_trials`."""
+    return recipe.ahead("test", "bed", _changes(model, design, cases, {}), folder)
 
 
 def experiment(recipe: Recipe, model: Path, design: str) -> Experiment:

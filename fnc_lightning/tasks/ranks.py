@@ -1,4 +1,4 @@
-"""Start a stage's ranks, and see to it that none outlives the command."""
+"""Run a stage in processes of its own, and see to it that none outlives the command."""
 
 import os
 import signal
@@ -13,13 +13,17 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+import torch
+from joblib import cpu_count
 
 from fnc_lightning.errors import InputError, Terminated
 from fnc_lightning.io.atomic import write_json
 from fnc_lightning.io.runs.prepared import save_shared
+from fnc_lightning.progress import SECONDS_BETWEEN_LINES
+from fnc_lightning.surrogates.storage import best_device
 from fnc_lightning.tasks.datamodules import SHARED_RUNS, EnsembleDataModule
 
-__all__ = ["ending_with_parent", "run_on_ranks"]
+__all__ = ["ending_with_parent", "has_spare_core", "on_spare_core", "run_on_ranks"]
 
 _PARENT = "FNC_PARENT"
 _SECONDS_TO_SAVE = 120
@@ -27,23 +31,56 @@ _SECONDS_TO_SAVE = 120
 
 def run_on_ranks(subcommand: str, config: dict[str, Any], runs: EnsembleDataModule, root: Path) -> None:
     """DDP starts its ranks by running the command again, so the stage gets a command of its own."""
+    with _started(subcommand, config, runs, root) as process:
+        status = process.wait()
+    if status == Terminated().code:
+        raise Terminated
+    if status:
+        raise InputError(f"The stage in {root} failed with status {status}. The same command resumes it.")
+
+
+def has_spare_core() -> bool:
+    """Whether the work is on a processor, and leaves a core free although the user has not limited its threads."""
+    limited = "OMP_NUM_THREADS" in os.environ
+    return best_device().type == "cpu" and not limited and torch.get_num_threads() < cpu_count()
+
+
+@contextmanager
+def on_spare_core(subcommand: str, config: dict[str, Any], runs: EnsembleDataModule, root: Path) -> Iterator[None]:
+    """Run a stage during the block. If that fails, the caller finds it unfinished, and its own attempt says why."""
+    log = root / "progress.log"
+    root.mkdir(parents=True, exist_ok=True)
+    with log.open("wb") as output, _started(subcommand, config, runs, root, output, OMP_NUM_THREADS="1") as process:
+        try:
+            yield
+            while process.poll() is None:
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(SECONDS_BETWEEN_LINES)
+                    break
+                print(log.read_text(errors="replace").strip().rpartition("\n")[2], file=sys.stderr)
+        except BaseException:
+            process.kill()  # Its last epoch has a checkpoint.
+            raise
+
+
+@contextmanager
+def _started(
+    subcommand: str, config: dict[str, Any], runs: EnsembleDataModule, root: Path, output: Any = None, **own: str
+) -> Iterator[subprocess.Popen]:
     write_json(root / "request.json", config)
     command = [sys.executable, "-P", "-m", "fnc_lightning", subcommand, "--config", str(root / "request.json")]
     with tempfile.TemporaryDirectory(prefix="runs-", dir=root, ignore_cleanup_errors=True) as shared:
         save_shared(runs.ensemble, runs.identity, Path(shared))
-        with subprocess.Popen(command, env=os.environ | {SHARED_RUNS: shared, _PARENT: str(os.getpid())}) as process:
+        environment = os.environ | own | {SHARED_RUNS: shared, _PARENT: str(os.getpid())}
+        with subprocess.Popen(command, env=environment, stdout=output, stderr=output) as process:
             try:
-                status = process.wait()
+                yield process
             except Terminated:
                 process.send_signal(signal.SIGTERM)
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(_SECONDS_TO_SAVE)
                 process.kill()
                 raise
-    if status == Terminated().code:
-        raise Terminated
-    if status:
-        raise InputError(f"The stage in {root} failed with status {status}. The same command resumes it.")
 
 
 @contextmanager
