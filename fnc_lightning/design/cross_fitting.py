@@ -15,7 +15,6 @@ from fnc_lightning.design.measurements import Measurements
 from fnc_lightning.design.objective import Learning, Objective, best_by_screening
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
-from fnc_lightning.surrogates.bank import Bank
 from fnc_lightning.surrogates.surrogate import Surrogate
 
 __all__ = ["CrossFitted"]
@@ -49,8 +48,7 @@ class CrossFitted(Objective):
         size, self._folds = min(_MOST_IN_A_FOLD, seen // 3), []
         for fold in range(_FOLDS):
             order = torch.arange(seen, device=surrogate.device).roll(fold * size)
-            runs = Bank.of_values({name: bank.values(name)[order] for name in bank.fields}, size)
-            runs.set_neighbourhoods(bank.scores[order], len(bank.members), float(bank.shrinkage))
+            runs = bank.select(order, len(bank.members), float(bank.shrinkage), size)
             own = LocalBelief(surrogate, unread, runs)
             self._folds.append(Learning(own, goal, constraints, seed, real=True))
         self.affordable_sites = self._folds[0].affordable_sites

@@ -34,7 +34,8 @@ def plausible_runs(surrogate: Surrogate, readings: Readings, sensor: Observation
     if bank is None or len(bank.members) == 1 or len(bank) < 2 * _MOST or not np.isfinite(readings.values).any():
         return None
     biased = sensor.bias.any() or readings.sites.observation.bias.any()
-    if biased or not surrogate.memo(("dense", sensor.noise.tobytes()), lambda: _dense(surrogate, bank, sensor)):
+    key = ("dense", *(each.tobytes() for each in sensor.arrays.values()))
+    if biased or not surrogate.memo(key, lambda: _dense(surrogate, bank, sensor)):
         return None
     features = Features(surrogate, SOLUTION, readings.sites)
     moments = features.moments(features.sensed())
@@ -44,9 +45,7 @@ def plausible_runs(surrogate: Surrogate, readings: Readings, sensor: Observation
         return None
     weights = (next_increment(log_weights, 1.0, _FEWEST / len(bank)) * log_weights).softmax(0)
     drawn = systematic(weights, _DRAWS)[np.random.default_rng(0).permutation(_DRAWS)]
-    kept = Bank.of_values({name: bank.values(name)[drawn] for name in bank.fields})
-    kept.set_neighbourhoods(bank.scores[drawn], _CLUSTERS, _SHRINKAGE)
-    return kept
+    return bank.select(drawn, _CLUSTERS, _SHRINKAGE)
 
 
 def _dense(surrogate: Surrogate, bank: Bank, sensor: Observation) -> bool:

@@ -9,7 +9,7 @@ from fnc_lightning.design.goals import goal_text
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.planner import Planner
 from fnc_lightning.errors import InputError
-from fnc_lightning.evaluation.forecast_check import class_information, forecast_exponent
+from fnc_lightning.evaluation.forecast_check import ForecastCheck
 from fnc_lightning.io.layout_files import sites_table
 from fnc_lightning.sensors.sites import Sites
 
@@ -20,9 +20,10 @@ _ATTEMPTS = 4
 
 def checked_layout(planner: Planner, sites: Sites, ranked: bool = True) -> Layout:
     layout = planner.describe(sites, ranked)
-    if (information := class_information(planner, layout.sites)) is not None:
+    check = ForecastCheck(planner, layout.sites)
+    if (information := check.class_information()) is not None:
         layout = replace(layout, information_gain=information)
-    return replace(layout, expected_error=layout.expected_error.clip(0) ** forecast_exponent(planner, layout.sites))
+    return replace(layout, expected_error=layout.expected_error.clip(0) ** check.exponent())
 
 
 def reaching(planner: Planner, error: float, most: int | None) -> Layout:
@@ -40,7 +41,7 @@ def reaching(planner: Planner, error: float, most: int | None) -> Layout:
 
 
 def worth_table(planner: Planner, sites: Sites) -> pd.DataFrame:
-    exponent, (without, alone) = forecast_exponent(planner, sites), planner.worth(sites)
+    exponent, (without, alone) = ForecastCheck(planner, sites).exponent(), planner.worth(sites)
     table = sites_table(sites, planner.surrogate.spaces[SOLUTION])
     table = table.assign(error_without=without.clip(0) ** exponent, error_alone=alone.clip(0) ** exponent)
     table.attrs = {"goal": goal_text(planner.goal), "error": max(planner.error(sites), 0) ** exponent}

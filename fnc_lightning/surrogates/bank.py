@@ -85,6 +85,12 @@ class Bank(nn.Module):
     def __len__(self) -> int:
         return len(self.values(SOLUTION))
 
+    def select(self, runs: Tensor, neighbourhoods: int, shrinkage: float, unseen: int = 0) -> "Bank":
+        """Some of the runs, with neighbourhoods of their own."""
+        bank = Bank.of_values({name: self.values(name)[runs] for name in self.fields}, unseen)
+        bank.set_neighbourhoods(self.scores[runs], neighbourhoods, shrinkage)
+        return bank
+
     def values(self, field: str) -> Tensor:
         """``(runs, nodes, channels)``."""
         return getattr(self, f"values_{field}")

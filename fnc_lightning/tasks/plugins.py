@@ -45,13 +45,12 @@ class CheckpointOnTermination(Callback):
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
         # Lightning would call the command's own handler too, which stops at once.
-        if threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        _on_sigterm(signal.SIG_DFL)
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         # Lightning's handler talks to the other ranks at whatever moment the signal comes, which can hang them all.
-        if trainer.world_size > 1 and threading.current_thread() is threading.main_thread():
-            self._lightnings = signal.signal(signal.SIGTERM, lambda *_: setattr(self, "_asked", True))
+        if trainer.world_size > 1:
+            self._lightnings = _on_sigterm(lambda *_: setattr(self, "_asked", True))
 
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int
@@ -60,12 +59,17 @@ class CheckpointOnTermination(Callback):
             self._lightnings(signal.SIGTERM, None)
 
     def on_test_start(self, trainer: Trainer, module: LightningModule) -> None:
-        if trainer.world_size > 1 and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)  # Trials have nothing to save.
+        if trainer.world_size > 1:
+            _on_sigterm(signal.SIG_DFL)  # Trials have nothing to save.
 
     def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
         if isinstance(exception, SIGTERMException):
             trainer.save_checkpoint(self.path)
+
+
+def _on_sigterm(handler: Any) -> Any:
+    """Returns the former handler. Only the main thread may set one."""
+    return signal.signal(signal.SIGTERM, handler) if threading.current_thread() is threading.main_thread() else None
 
 
 class SafeCheckpoints(TorchCheckpointIO):
