@@ -29,7 +29,7 @@ from fnc_lightning.wording import method_name
 
 __all__ = ["demonstrate"]
 
-_CASES, _LEAST_ADAPTIVE_CASES, _FEW_SENSORS = 50, 10, 6
+_CASES, _ADAPTIVE_CASES, _FEW_SENSORS = 50, (10, 30), 6
 
 
 def demonstrate(
@@ -107,7 +107,7 @@ def demonstrate(
 
 def _adaptive_cases(sensors: int) -> int:
     """An adaptive trial takes a round for each sensor, and later rounds take longer."""
-    return int(np.clip(_CASES * (_FEW_SENSORS / sensors) ** 2, _LEAST_ADAPTIVE_CASES, _CASES))
+    return int(np.clip(_CASES * (_FEW_SENSORS / sensors) ** 2, *_ADAPTIVE_CASES))
 
 
 def _batch_layout(trial: Experiment) -> Layout:

@@ -17,7 +17,7 @@ __all__ = ["choose", "inr_optimiser", "pilot_error", "reconstruction_loss"]
 
 _SIZES = (4, 8, 16, 32)
 _RUNS_PER_DIMENSION = 12  # With fewer, the prior over the codes cannot be learned.
-_SMALL_ERROR = 0.02  # The residual takes care of this much.
+_SMALL_ERROR = 0.0025  # For each dimension that doubling would add. Full training and the residual take care of it.
 _WORTH_DOUBLING = 0.85  # Of the error: a larger code slows inference and design.
 
 
@@ -84,7 +84,7 @@ def choose(
     start = bandwidth or 1.0
     size = sizes[0]
     for larger in sizes[1:]:
-        if error(size, start) < _SMALL_ERROR or error(larger, start) > _WORTH_DOUBLING * error(size, start):
+        if error(size, start) < _SMALL_ERROR * size or error(larger, start) > _WORTH_DOUBLING * error(size, start):
             break
         size = larger
     if bandwidth is None:

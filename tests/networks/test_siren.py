@@ -2,6 +2,8 @@ import pytest
 import torch
 
 from fnc_lightning.networks.siren import ModulatedSiren
+from fnc_lightning.networks.trigonometry import cosine, sine_
+from fnc_lightning.surrogates.pilots import choose
 
 
 def autograd_codes(siren, points, values, rate):
@@ -40,3 +42,21 @@ def test_encoding_recovers_a_function_of_the_network_in_inference_mode():
     with torch.inference_mode():
         values = siren(0.01 * torch.randn(5, 3), points)
         assert (siren(siren.encode(points, values), points) - values).std() < 0.05 * values.std(0).mean()
+
+
+@pytest.mark.parametrize(
+    ("errors", "size"),
+    [((0.015, 0.005, 0.001), 8), ((0.036, 0.025, 0.02), 16), ((0.1, 0.06, 0.045), 32), ((0.3, 0.29, 0.1), 8)],
+)
+def test_a_code_doubles_only_while_its_error_is_large_and_falls(errors, size):
+    assert choose(lambda tried, _: errors[(8, 16, 32).index(tried)], 10_000, 256, 16, None, 1.0) == (size, 1.0)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_sines_and_cosines_are_right_with_either_library(threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    phases = torch.linspace(-300, 300, 6000).view(3, -1).T
+    exact = phases.double()
+    torch.testing.assert_close(cosine(phases).double(), exact.cos(), atol=3e-7, rtol=0)
+    assert sine_(phases) is phases
+    torch.testing.assert_close(phases.double(), exact.sin(), atol=3e-7, rtol=0)

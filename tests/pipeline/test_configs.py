@@ -33,7 +33,8 @@ def recipe(problem, folder, preset, changes=SMALL):
 def test_every_stage_of_a_problem_runs(problem, tmp_path):
     stages = recipe(problem, tmp_path, "full")
     trained = [*stages.coupling_stages(), "fno", *["fno_oracle"] * (problem != "location")]
-    assert {path.stem for path in stages.configs.glob("*.yaml")} == {*trained, "bed", "data", "paper", "benchmark"}
+    files = {path.stem for path in stages.configs.glob("*.yaml")}
+    assert files - {"quick"} == {*trained, "bed", "data", "paper", "benchmark"}
     assert all(read_manifest(stages.fit(stage))["notes"]["score"] < float("inf") for stage in trained)
     folder = stages.run("test", "bed", {"model": {"init_args": {"model": str(tmp_path / "ebm/result")}}})
     scores = json.loads((folder / "scores.json").read_text())
