@@ -6,7 +6,6 @@ from typing import Protocol
 
 import numpy as np
 import torch
-from scipy.special import chdtri
 from torch import Tensor
 
 from fnc_lightning.inference.diagnostics import Diagnostics, Draws
@@ -77,10 +76,7 @@ class _ByLatents:
         )
         errors = likelihood.errors(self.latents)
         self.factors, self.factors_are_drawn = likelihood.all_factor_means(errors), False
-        # Generous, because a surrogate's errors have heavier tails than a Gaussian's.
-        self.fits = not (self.surrogate.latent_size and len(likelihood)) or bool(
-            -2 * likelihood.log_prob(self.latents[::8]).max() < 4 * chdtri(len(likelihood), 1e-9)
-        )
+        self.fits = not self.surrogate.latent_size or likelihood.is_met_by(self.latents)
         if likelihood.non_gaussian:
             self._reweigh(errors, generator)
 

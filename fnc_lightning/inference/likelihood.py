@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
 from fnc_lightning.core.ensemble import SOLUTION
@@ -66,6 +67,10 @@ class Likelihood:
     def log_prob(self, latents: Tensor) -> Tensor:
         """Up to a constant, ``(count,)``."""
         return (-self.misfit(latents).square().sum(1) / 2).float()
+
+    def is_met_by(self, draws: Tensor) -> bool:
+        """Whether some come near to all readings. Generous, since a surrogate's errors have heavy tails."""
+        return not len(self) or bool(-2 * self.log_prob(draws[::8]).max() < 4 * chdtri(len(self), 1e-9))
 
     def factor_mean(self, latents: Tensor) -> Tensor:
         """The residual's factors that the readings suggest, given the latents, ``(count, surrogate.factors)``."""

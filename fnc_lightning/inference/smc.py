@@ -16,6 +16,7 @@ __all__ = ["TemperedSampler"]
 
 _KEPT_SHARE = 0.5  # Of the effective size, in one step of tempering.
 _ACCEPTANCE = 0.7  # Near the best rate for Hamiltonian moves.
+_ATTEMPTS = 3  # Chains that all miss the readings may have lost a narrow mode to a broad one, by chance.
 _MOST_LEAPS = 5  # Each costs a gradient; with small steps, more moves serve better than longer ones.
 _USUAL_FINAL_MOVES, _MOST_FINAL_MOVES = 6, 40  # The further ones are only for chains that have not converged.
 
@@ -40,6 +41,14 @@ class TemperedSampler:
         if not likelihood.surrogate.latent_size:
             latents = torch.zeros(self.chains, 0, device=likelihood.surrogate.device)
             return Draws(latents, Diagnostics(True, self.chains))
+        attempts = [self._tempered(likelihood, generator)]
+        while len(attempts) < _ATTEMPTS and not likelihood.is_met_by(attempts[-1].latents):
+            attempts.append(self._tempered(likelihood, generator))
+        if len(attempts) == 1:
+            return attempts[0]
+        return max(attempts, key=lambda draws: float(likelihood.log_prob(draws.latents).mean()))
+
+    def _tempered(self, likelihood: Likelihood, generator: torch.Generator) -> Draws:
         chains = _Chains(likelihood, self.chains, generator)
         beta = 0.0
         for stage in range(self.most_stages):

@@ -55,6 +55,21 @@ def test_a_narrow_mode_that_linearising_misses_is_found(seed):
     assert (draws.latents < 0).float().mean() == pytest.approx(0.52, abs=0.08)
 
 
+def test_chains_that_all_miss_the_readings_start_again(monkeypatch):
+    def needle_and_hill(z, x):
+        return (
+            (-(z - 1).square().sum(1) / 0.02).exp()[:, None] + 0.5 * (-(z + 1).square().sum(1)).exp()[:, None] + 0 * x
+        )
+
+    def lost():
+        runs = (draw(TemperedSampler(200), Formula(2, needle_and_hill), [0.5], [0.9], 0.02, seed=s) for s in range(12))
+        return sum(bool(each.latents.mean() < 0) for each in runs)
+
+    with_attempts = lost()
+    monkeypatch.setattr("fnc_lightning.inference.smc._ATTEMPTS", 1)
+    assert with_attempts < lost() / 2
+
+
 def test_the_reported_effective_size_is_that_of_repeated_runs():
     surrogate = Formula(6, lambda latents, x: (2 * latents @ cosines(x, 6).T).tanh() + 0.3 * latents[:, :1] ** 2)
     runs = [draw(TemperedSampler(256), surrogate, POSITIONS, VALUES, 0.05, seed=seed) for seed in range(24)]
