@@ -48,6 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _show_warnings_plainly()
         try:
             if arguments and arguments[0] in lightning.SUBCOMMANDS:
+                _leave_a_core()
                 lightning.run(arguments)
             else:
                 options = _parse(parser, arguments)

@@ -120,11 +120,14 @@ def _infer(options: Namespace) -> None:
     from fnc_lightning.pipeline.model import load
 
     settings = {name: getattr(options, name) for name in ("at", "samples", "sampler", "chains", "step_size")}
-    posterior = load(options.model).infer_file(options.readings, noise, **settings, **design_options(options))
+    model = load(options.model)
+    posterior = model.infer_file(options.readings, noise, **settings, **design_options(options))
     write_netcdf(options.out, posterior)
     print_scalars(posterior)
-    state = "converged" if posterior.attrs["converged"] else "did not converge"
-    print(f"The sampler {state}, with {posterior.attrs['effective_samples']} effective samples. Wrote {options.out}")
+    if model.kind not in ("gaussian", "mixture"):  # Those are in closed form.
+        state = "converged" if posterior.attrs["converged"] else "did not converge"
+        print(f"The sampler {state}, with {posterior.attrs['effective_samples']} effective samples.")
+    print(f"Wrote {options.out}")
 
 
 def _evaluate(options: Namespace) -> None:

@@ -104,3 +104,10 @@ def test_help_imports_nothing_heavy():
         [sys.executable, "-X", "importtime", "-m", "fnc_lightning", "--help"], capture_output=True, text=True
     )
     assert "place" in result.stdout and "numpy" not in result.stderr
+
+
+def test_only_a_model_with_a_sampler_reports_on_it(fnc, bump_model, capsys):
+    Path("one.csv").write_text("x,u\n0.5,0.3\n")
+    for model, readings, sampled in [("model", "readings.csv", False), (str(bump_model.folder), "one.csv", True)]:
+        assert main(["infer", model, readings, "--noise", "0.1"]) == 0
+        assert ("The sampler converged" in capsys.readouterr().out) == sampled

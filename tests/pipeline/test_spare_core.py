@@ -2,10 +2,14 @@
 
 import json
 
+import joblib
 import psutil
 import pytest
+import threadpoolctl
+import torch
 from toys import TINY, bumps, trained
 
+from fnc_lightning.cli import main
 from fnc_lightning.errors import InputError
 from fnc_lightning.pipeline.configs import CONFIGS, merge
 from fnc_lightning.pipeline.recipe import Recipe
@@ -33,6 +37,18 @@ def test_a_limit_on_the_threads_leaves_no_spare_core(monkeypatch):
     assert not ranks.has_spare_core()
     monkeypatch.delenv("OMP_NUM_THREADS")
     assert ranks.has_spare_core()
+
+
+@pytest.mark.parametrize("line", ["place missing --sensors 1 --noise 1", "fit --config missing.yaml"])
+def test_a_command_leaves_one_of_four_cores_free(line, monkeypatch):
+    limits = []
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 4)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
+    monkeypatch.setattr(torch, "set_num_threads", limits.append)
+    monkeypatch.setattr(threadpoolctl, "threadpool_limits", limits.append)
+    main(line.split())
+    assert limits == [3, 3]
 
 
 def test_the_second_inr_is_trained_beside_the_first(tmp_path, request, monkeypatch):
