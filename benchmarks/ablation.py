@@ -1,6 +1,6 @@
-"""What each default adds: the coupling with one part changed, on the same cases and with its own batch layout.
+"""What each default adds: the coupling with one part changed, on the same cases and with its own layout.
 
-python benchmarks/ablation.py PROBLEM --out FOLDER [--variants NAME...] [--runs 10000] [--cases 40] [--seed 0]
+python benchmarks/ablation.py PROBLEM --out FOLDER [--variants NAME...] [--design adaptive] [--cases 40] [--seed 0]
 
 With the folder of a finished ``fnc benchmark``, its INRs are reused. Ratios are to the first variant, in pairs.
 """
@@ -20,12 +20,10 @@ TRAININGS = {
     "default": {},
     "gated": {"energy": "gated"},
     "no_correction": {"learning_rate": 0.0},
-    "long_correction": {"patience": 10},
     "one_gaussian": {"most_components": 1},
     "no_residual": {"residual": False},
     "no_shear": {"shear_steps": 0},
 }
-LONG = {"data": {"init_args": {"steps_per_epoch": 1000}}}
 TRIALS = {
     "pce": {"goal": "joint", "contrastive": {"outer": 50, "contrasts": 50, "random_start": True}},
     "langevin": {"langevin": {"chains": 2, "steps": 1000}},
@@ -42,16 +40,16 @@ def gain_in_likelihood(model, recipe):
     return f"{gains.mean():.2f} ± {gains.std() / len(gains) ** 0.5:.2f}"
 
 
-def report(name, recipe, cases, first):
+def report(name, recipe, design, cases, first):
     training = TRAININGS.get(name, {})
-    changes = {"model": {"init_args": training}} | (LONG if name == "long_correction" else {})
-    model = recipe.fit("ebm", changes, recipe.logs / (name if training else "ebm"))
-    scores = run_trials(recipe, model, "batch", cases, recipe.logs / "ablation" / name, **TRIALS.get(name, {}))
+    model = recipe.fit("ebm", {"model": {"init_args": training}}, recipe.logs / (name if training else "ebm"))
+    folder = recipe.logs / "ablation" / design / name
+    scores = run_trials(recipe, model, design, cases, folder, **TRIALS.get(name, {}))
     groups = [group for group in ("parameter", "solution") if group in scores]
     errors = " / ".join(with_error(scores[group]) for group in groups)
     ratios = " / ".join(with_error(relative_to(scores, first or scores), group) for group in groups)
     coverage = ", ".join(f"{each['coverage']:.0%}" for each in scores["variables"].values())
-    gain = gain_in_likelihood(model, recipe) if name in ("default", "long_correction", "one_gaussian") else "–"
+    gain = gain_in_likelihood(model, recipe) if name in ("default", "one_gaussian") else "–"
     print(f"{name}: {errors}; ratio {ratios}; coverage {coverage}; {scores['unconverged']} unconverged; gain {gain}")
     return scores
 
@@ -61,6 +59,7 @@ if __name__ == "__main__":
     parser.add_argument("problem")
     parser.add_argument("--out", required=True)
     parser.add_argument("--variants", nargs="+", choices=[*TRAININGS, *TRIALS], default=[*TRAININGS, *TRIALS])
+    parser.add_argument("--design", choices=["batch", "adaptive"], default="batch")
     parser.add_argument("--runs", type=int, default=10_000)
     parser.add_argument("--cases", type=int, default=40)
     parser.add_argument("--seed", type=int, default=0)
@@ -69,6 +68,6 @@ if __name__ == "__main__":
     recipe.data |= {"count": options.runs}
     for stage in recipe.coupling_stages()[:-1]:
         recipe.fit(stage)
-    first = report(options.variants[0], recipe, options.cases, None)
+    first = report(options.variants[0], recipe, options.design, options.cases, None)
     for name in options.variants[1:]:
-        report(name, recipe, options.cases, first)
+        report(name, recipe, options.design, options.cases, first)

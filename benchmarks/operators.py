@@ -1,8 +1,6 @@
 """The neural operators beside the coupling, on equal terms: the coupling's training time, at their best size.
 
 python benchmarks/operators.py PROBLEM --out FOLDER [--cases 40] [--designs batch qmc adaptive]
-
-With the folder of a finished ``fnc benchmark``, its coupling is reused.
 """
 
 import argparse
@@ -19,6 +17,7 @@ from fnc_lightning.wording import with_error
 
 SIZES = ((1, 1), (1, 2), (2, 2))  # Factors on the shipped width and modes.
 TIMED_STEPS = 60
+SAME_PRIOR = {"ebm": {"model": {"init_args": {"learning_rate": 0.0}}}}  # The operators' has no learned correction.
 
 
 def notes(model):
@@ -73,7 +72,7 @@ if __name__ == "__main__":
     parser.add_argument("--cases", type=int, default=40)
     parser.add_argument("--designs", nargs="*", default=["batch", "qmc", "adaptive"])
     options = parser.parse_args()
-    recipe = Recipe.for_problem(problem_folder(options.problem), options.out, "full", None, 1, 0)
+    recipe = Recipe.for_problem(problem_folder(options.problem), options.out, "full", SAME_PRIOR, 1, 0)
     models, header = contenders(recipe), ["method", "design", "error", "× coupling", "coverage", "unconverged"]
     for design in options.designs:
         print(table(header, list(rows(recipe, models, design, options.cases))), flush=True)

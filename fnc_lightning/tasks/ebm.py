@@ -29,7 +29,9 @@ _NORMALISING_DRAWS = 8192
 _LANGEVIN_STEPS = 10
 _SHARING = 64  # Negatives that a whole batch shares are this many times as many.
 _SINKING = 0.05  # Pulls the runs down to the gated network's floor, so that no hole can be much deeper than they lie.
-_GATED_EPOCH = 5  # Times the steps of the correction, which has only to mend a density and not to learn one.
+# Factors on the rate and on an epoch's steps, where negatives come from the mixture. That has the runs' own means and
+# covariances, so the correction starts on a plateau, which a low rate does not leave before patience ends.
+_RATE_FACTORS, _EPOCH_FACTORS = {"mixture": 10, "gated": 3}, {"mixture": 3, "gated": 5}
 
 
 class EBMModule(Task):
@@ -46,7 +48,7 @@ class EBMModule(Task):
         whiten: Decorrelate the codes, and not only standardise each entry.
         shear_steps: For the coupling layer, which predicts the hidden codes from the solution's; 0 for none.
         residual: Model what the INRs miss, in the likelihood and in the predicted spread.
-        learning_rate: Adam's. It is tripled for the mixture's draws, whose gradients are less noisy.
+        learning_rate: Adam's. It is raised for the mixture's draws, whose gradients are less noisy.
         decay: The factor by which that falls in an epoch. By default it follows a cosine.
         patience: Epochs without improvement on held-out runs after which to stop.
     """
@@ -116,11 +118,12 @@ class EBMModule(Task):
         self.variance = 0.0 if self._by_reference else self.perturbation or self._choose_perturbation()
         if self._blurs:
             self._blur = Blur.of(self.coupling, self.latents[self.runs.training])
-        if self._blurs and self.runs.steps_per_epoch:
-            self.runs.steps_per_epoch *= _GATED_EPOCH
+        if self._by_reference and self.runs.steps_per_epoch:
+            self.runs.steps_per_epoch *= _EPOCH_FACTORS[self.energy]
 
     def configure_optimizers(self) -> Any:
-        rate, memory = (3 * self.learning_rate, 0.99) if self._by_reference else (self.learning_rate, 0.999)
+        factor, memory = (_RATE_FACTORS[self.energy], 0.99) if self._by_reference else (1, 0.999)
+        rate = factor * self.learning_rate
         optimiser = torch.optim.Adam(self.coupling.prior.parameters(), rate, (0.9, memory), fused=self.fused)
         if self.decay:
             return [optimiser], [torch.optim.lr_scheduler.ExponentialLR(optimiser, self.decay)]

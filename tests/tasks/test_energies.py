@@ -3,6 +3,7 @@ import pytest
 import torch
 from toys import TINY, Formula, bump, bumps, trained
 
+from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.networks import losses
 from fnc_lightning.networks.energies import CorrectedMixture, GatedEnergy
 from fnc_lightning.networks.mixture import GaussianMixture
@@ -10,6 +11,7 @@ from fnc_lightning.pipeline.configs import merge
 from fnc_lightning.surrogates.blur import Blur, Ladder
 from fnc_lightning.surrogates.code_map_fitting import fit_code_map
 from fnc_lightning.surrogates.expectation_maximisation import fit_mixture
+from fnc_lightning.surrogates.storage import load_surrogate
 
 TWO_MODES = GaussianMixture(
     torch.tensor([0.7, 0.3]).log(), torch.tensor([[-0.7, -0.3], [1.0, 0.6]]), 0.4 * torch.eye(2).repeat(2, 1, 1)
@@ -81,6 +83,16 @@ def test_the_gated_energy_alone_finds_both_signs_of_a_shift(tmp_path):
     shifts = posterior.sample(512)["shift"].values
     assert posterior.diagnostics.converged and 0.2 < (shifts > 0).mean() < 0.8
     assert np.median(np.abs(shifts)) == pytest.approx(0.5, abs=0.04)
+
+
+def test_the_default_correction_learns_the_curved_support_that_its_mixture_cannot(tmp_path):
+    ebm = {"trainer": {"max_epochs": 3}, "model": {"init_args": {"most_components": 4}}}
+    settings = merge(TINY, {"ebm": ebm | {"data": {"init_args": {"steps_per_epoch": 100}}}})
+    model = trained(bumps(1500), tmp_path, "coupling", parameter="shift", settings=settings)
+    coupling = load_surrogate(model.folder)
+    prior, fresh = coupling.prior, coupling.encode(read_runs(bumps(300, seed=1), solution="u", parameter="shift"))
+    normaliser = (-prior.correction(prior.base.sample(20_000))).exp().mean().log()
+    assert -prior.correction(fresh).mean() - normaliser > 1
 
 
 def test_expectation_maximisation_finds_as_many_components_as_there_are():
