@@ -43,10 +43,10 @@ def test_results_agree_with_each_other(out):
 
 
 def test_tensorboard_holds_pictures_of_the_first_and_last_epoch(out):
-    for stage, tags in {"inr_solution": ["reconstructions"], "ebm": ["prior_samples", "placement"]}.items():
+    for stage, tags, epoch in (("inr_solution", ["reconstructions"], 2), ("ebm", ["prior_samples", "placement"], 6)):
         events = EventAccumulator(str(next((out / stage / "tensorboard").iterdir()))).Reload()
         for tag in tags:
-            assert [image.step for image in events.Images(tag)] == [2, 4]
+            assert [image.step for image in events.Images(tag)] == [epoch, 2 * epoch]
     assert all(0 < each.value < 10 for each in events.Scalars("placement/unexplained_variance"))
 
 
