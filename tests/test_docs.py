@@ -17,7 +17,7 @@ from toys import TINY, bumps
 
 from fnc_lightning import TrustWarning
 from fnc_lightning.cli import main
-from fnc_lightning.pipeline import configs, recipe
+from fnc_lightning.pipeline import configs, contest, recipe
 
 ROOT = Path(__file__).parents[1]
 FEW = {"data": {"init_args": {"count": 300}}}
@@ -32,6 +32,7 @@ def small(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for module in (configs, recipe):
         monkeypatch.setattr(module, "stage_config", shrunk)
+    monkeypatch.setattr(contest, "_TRIALS", 32)
     warnings.simplefilter("ignore", TrustWarning)
 
 
