@@ -11,10 +11,16 @@ import numpy as np
 from fnc_lightning.core.chunks import chunks, take
 from fnc_lightning.core.space import Space
 
-__all__ = ["SOLUTION", "VECTOR", "Ensemble", "Field"]
+__all__ = ["CONDITIONS", "SOLUTION", "VECTOR", "Ensemble", "Field", "is_hidden"]
 
 SOLUTION = "solution"
 VECTOR = "vector"
+CONDITIONS = "conditions"
+
+
+def is_hidden(field: str) -> bool:
+    """Whether a field is part of the parameter: neither read by sensors, nor known when they are."""
+    return field not in (SOLUTION, CONDITIONS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +61,7 @@ class Ensemble:
     Attributes:
         fields: ``"solution"``, which sensors read, comes first. The hidden variables follow, grouped by their points:
             ``"parameter"``, ``"parameter_2"``, ... for functions, and ``"vector"`` for all scalars and vectors.
+            Any ``"conditions"`` come last, as plain numbers like the vector.
         source: Where the runs came from, for messages.
         counted_by: The dimension or column that counted them there.
     """
