@@ -47,7 +47,7 @@ def contenders(recipe):
     coupling, mixture = recipe.fit_coupling(), recipe.logs / "operators" / "mixture"
     seconds = sum(notes(recipe.logs / stage / RESULT)["seconds"] for stage in recipe.coupling_stages())
     print(f"coupling: {seconds:.0f} s")
-    save_surrogate(Contest(recipe).mixture(), mixture, {})
+    save_surrogate(Contest(recipe).mixture, mixture, {})
     tried = {size: trained_for(seconds, recipe, "fno", size) for size in SIZES}
     size = min(tried, key=lambda size: notes(tried[size])["score"])
     oracle = trained_for(seconds, recipe, "fno_oracle", size)

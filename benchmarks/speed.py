@@ -17,11 +17,11 @@ from pathlib import Path
 import torch
 
 from fnc_lightning.inference.langevin import LangevinSampler
-from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.posterior import Posterior
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.networks.siren import ModulatedSiren
 from fnc_lightning.pipeline.configs import make_datamodule, problem_folder, stage_config
+from fnc_lightning.surrogates.latent.likelihood import Likelihood
 from fnc_lightning.tasks.bed import BEDModule
 
 

@@ -6,12 +6,16 @@ import pytest
 import fnc_lightning
 
 ROOT = Path(fnc_lightning.__file__).parent
-LAYERS = "cli pipeline tasks report evaluation design inference surrogates networks simulation io sensors core".split()  # noqa: SIM905
+MODELS = sorted(f"surrogates/{path.parent.name}" for path in ROOT.glob("surrogates/*/__init__.py"))
+# From the top. The models' own folders lie above design and inference, which know only the protocol.
+ABOVE_MODELS = ["cli", "pipeline", "tasks", "report", "evaluation"]
+BELOW_MODELS = ["design", "inference", "surrogates", "networks", "simulation", "io", "sensors", "core"]
+LAYERS = [*ABOVE_MODELS, *MODELS, *BELOW_MODELS]
 OLD_PATHS = "data"
 
 
 def nodes(layer):
-    sources = list((ROOT / layer).rglob("*.py"))
+    sources = list((ROOT / layer).glob("*.py" if layer == "surrogates" else "**/*.py"))
     assert sources
     return [node for path in sources for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
 
@@ -23,12 +27,13 @@ def imports(layer):
 
 
 def test_every_folder_has_its_place():
-    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == {*LAYERS, OLD_PATHS}
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == {*ABOVE_MODELS, *BELOW_MODELS, OLD_PATHS}
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_folder_imports_only_from_those_below_it(layer):
-    above = [f"fnc_lightning.{each}" for each in (*LAYERS[: LAYERS.index(layer)], OLD_PATHS)] + ["datamodules"]
+    higher = ABOVE_MODELS if layer in MODELS else LAYERS[: LAYERS.index(layer)]
+    above = [f"fnc_lightning.{each.replace('/', '.')}." for each in (*higher, OLD_PATHS)] + ["datamodules"]
     lightning = ["pytorch_lightning", "torchmetrics"] if layer != "tasks" else []
     assert not [name for name in imports(layer) if name.startswith((*above, *lightning))]
 

@@ -9,8 +9,10 @@ import xarray as xr
 import fnc_lightning as fnc
 from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.networks.energies import Energy
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.readings import Readings
-from fnc_lightning.surrogates.surrogate import GaussianSurrogate, Surrogate
+from fnc_lightning.surrogates.kriging.model import GaussianSurrogate
+from fnc_lightning.surrogates.latent.model import LatentSurrogate
 
 # Enough training for a toy to be learned, in a few seconds. Only epochs and sizes differ from what is shipped.
 TINY = {
@@ -80,10 +82,10 @@ def infer_text(model, text, noise, **options):
 
 
 def kriging(dataset, **variables):
-    return GaussianSurrogate.fit(read_runs(dataset, **variables))
+    return GaussianSurrogate.of_runs(read_runs(dataset, **variables))
 
 
-class Formula(Surrogate):
+class Formula(LatentSurrogate):
     """u(x) = function(latents, x) on [0, 1], under a standard normal prior and with no residual."""
 
     def __init__(self, size, function, prior=None):
@@ -93,6 +95,12 @@ class Formula(Surrogate):
 
     def decode(self, latents, field, points):
         return self.function(latents, points[:, 0])[..., None]
+
+    def encode(self, runs):
+        raise NotImplementedError
+
+    def evidence(self, positions, values, noise):
+        return Evidence.snapshot(self.readings(positions, values, noise)["solution"])
 
     def readings(self, positions, values, noise):
         return {"solution": Readings.from_arrays(self.spaces["solution"], positions, values, noise)}

@@ -56,7 +56,7 @@ class Campaign:
         if self._posterior is None:
             planner = self._planner
             self._posterior = Posterior(
-                planner.surrogate, {SOLUTION: planner.readings}, planner.sampler, planner.seed, planner.discount
+                planner.surrogate, planner.evidence, planner.sampler, planner.seed, planner.discount
             )
             warn_all(self._posterior.warnings)
         return self._posterior

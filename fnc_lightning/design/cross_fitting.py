@@ -7,19 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.goals import Goal
-from fnc_lightning.design.local_belief import LocalBelief
 from fnc_lightning.design.measurements import Measurements
 from fnc_lightning.design.objective import Learning, Objective, best_by_screening
-from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.belief import Belief
 
 __all__ = ["CrossFitted"]
 
-_FOLDS, _MOST_IN_A_FOLD = 3, 768  # Time grows with both. With fewer runs in all, the search fits their luck.
 _LOOKS = (160, 400)  # Errors in real runs have heavy tails, so screening needs more of them than of simulated ones.
 
 
@@ -38,19 +34,12 @@ class _InFolds:
 
 
 class CrossFitted(Objective):
-    """The mean of `Learning` over folds of the runs. The unseen runs are in none, and so can still check the result."""
+    """The mean of `Learning` over the folds of a belief."""
 
     exchange_rounds = 4
 
-    def __init__(self, surrogate: Surrogate, goal: Goal, constraints: Constraints, seed: int) -> None:
-        bank, unread = surrogate.runs, Readings.empty(surrogate.spaces[SOLUTION])
-        seen = len(bank) - bank.unseen
-        size, self._folds = min(_MOST_IN_A_FOLD, seen // 3), []
-        for fold in range(_FOLDS):
-            order = torch.arange(seen, device=surrogate.device).roll(fold * size)
-            runs = bank.select(order, len(bank.members), float(bank.shrinkage), size)
-            own = LocalBelief(surrogate, unread, runs)
-            self._folds.append(Learning(own, goal, constraints, seed, real=True))
+    def __init__(self, folds: Sequence[Belief], goal: Goal, constraints: Constraints, seed: int) -> None:
+        self._folds = [Learning(fold, goal, constraints, seed, real=True) for fold in folds]
         self.affordable_sites = self._folds[0].affordable_sites
 
     def options(self, sites: Sites) -> _InFolds:

@@ -13,7 +13,7 @@ from fnc_lightning.design.objective import Objective
 from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.features import Features
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["Alarm", "Detection"]
 

@@ -6,7 +6,7 @@ from typing import TypeAlias
 from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["DETECTION", "Goal", "goal_text", "goal_variables", "resolve_goal"]
 

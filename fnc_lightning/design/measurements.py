@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from fnc_lightning.design.belief import Sensed
 from fnc_lightning.design.target import Target
+from fnc_lightning.surrogates.belief import Sensed
 
 __all__ = ["Measurements", "times"]
 

@@ -11,14 +11,13 @@ from scipy.special import bdtr
 from torch import Tensor
 
 from fnc_lightning.core.ensemble import SOLUTION
-from fnc_lightning.design.belief import Belief
 from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.forecast import Forecast
 from fnc_lightning.design.goals import Goal, goal_variables
-from fnc_lightning.design.local_belief import LocalBelief
 from fnc_lightning.design.measurements import Measurements
 from fnc_lightning.design.target import Target
 from fnc_lightning.sensors.sites import Sites
+from fnc_lightning.surrogates.belief import Belief
 
 __all__ = ["Learning", "Objective", "best_by_screening"]
 
@@ -71,7 +70,8 @@ class Learning(Objective):
     @torch.no_grad()
     def __init__(self, belief: Belief, goal: Goal, constraints: Constraints, seed: int, real: bool = False) -> None:
         self.belief, self.failure, self.seed, self.real = belief, constraints.failure, seed, real
-        self._by_information, spaces = goal == "joint", belief.surrogate.spaces
+        self._by_information = goal == "joint"
+        spaces = {name: scaling.space for name, scaling in belief.scalings.items()}
         # Once the whole solution is known, readings are only noise.
         self._has_nuisance = constraints.region is not None or not set(spaces[SOLUTION].slices) <= set(
             goal_variables(spaces, goal)
@@ -79,9 +79,7 @@ class Learning(Objective):
         self.affordable_sites = belief.affordable_points(SOLUTION)
         # The information about everything does not depend on the target, which then serves only to report an error.
         self.target = Target.of(belief, goal, constraints.region, self._by_information and not self._has_nuisance)
-        self._read = None
-        if isinstance(belief, LocalBelief) and np.isfinite(belief.readings.values).any():
-            self._read = Measurements.of(belief.sense_readings(), self.target)
+        self._pending = [Measurements.of(each, self.target) for each in belief.pending()]
         self._empty = self._start(seed, real)
         self.scenarios = len(self._empty.labels)
         self._installed = self.options(constraints.existing) if constraints.existing else None
@@ -99,10 +97,7 @@ class Learning(Objective):
 
     def error(self, layout: Measurements) -> float:
         error = sum(chance * float(each.error()) for chance, each in self._outcomes(layout, self._fresh))
-        # Neighbourhoods overlap, which draws their mixture in a little from the runs' own spread.
-        return (
-            error / float(self._fresh.error()) if isinstance(self.belief, LocalBelief) and self._read is None else error
-        )
+        return error if self.belief.is_exact or self._pending else error / float(self._fresh.error())
 
     def overconfidence(self, layout: Measurements) -> float:
         """The error in the belief's real runs, over the one that it expects."""
@@ -148,7 +143,9 @@ class Learning(Objective):
 
     def _start(self, seed: int, real: bool) -> Forecast:
         start = Forecast.without_sensors(self.belief.log_weights, self.target, seed, real)
-        return start if self._read is None else start.given(self._read)
+        for read in self._pending:
+            start = start.given(read)
+        return start
 
     def _signed(self, start: Forecast) -> list[tuple[float, Forecast]]:
         """I(goal; y) = I(all; y) - I(all; y | goal): all else is a nuisance. The second start has read the goal."""

@@ -9,31 +9,28 @@ import numpy as np
 import torch
 
 from fnc_lightning.core.ensemble import SOLUTION
-from fnc_lightning.design.belief import LatentBelief
 from fnc_lightning.design.constraints import AllowedArea, Constraints
-from fnc_lightning.design.contrastive import Contrastive, ContrastiveLoss
+from fnc_lightning.design.contrastive import Contrastive, Differentiable
 from fnc_lightning.design.cross_fitting import CrossFitted
 from fnc_lightning.design.descent import descend
 from fnc_lightning.design.detection import Detection
-from fnc_lightning.design.goals import DETECTION, Goal, goal_text
+from fnc_lightning.design.goals import Goal, goal_text
 from fnc_lightning.design.layout import Layout
-from fnc_lightning.design.local_belief import LocalBelief
 from fnc_lightning.design.objective import Learning, Objective
 from fnc_lightning.design.packing import first_fitting, pack
-from fnc_lightning.design.plausible_runs import plausible_runs
 from fnc_lightning.design.search import Search
 from fnc_lightning.design.shortlist import Shortlist
 from fnc_lightning.errors import InputError
-from fnc_lightning.inference.conditional import Sampler
-from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.plausibility import screened
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.progress import progress
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
-from fnc_lightning.surrogates.bank import Bank
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.belief import Belief
+from fnc_lightning.surrogates.conditional import Sampler
+from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["MOST_SENSORS", "Planner", "checked_count"]
 
@@ -41,18 +38,17 @@ MOST_SENSORS = 500
 _MOST_UNCOUNTED = 200
 _STEPS, _FEW_STEPS = 40, 4
 _OVERCONFIDENT = 1.5  # Below this, the scatter of real scenarios harms a search more than the mixture's faults do.
-_LEAST_UNSEEN = 100
 _WORTH_MOVING = 0.01  # Of the loss. Sensors leave the nodes, where the runs are known best, only for a real gain.
 
 
-@dataclass
+@dataclass(frozen=True)
 class Planner:
     """Places the next sensors.
 
     Attributes:
         surrogate: The model of the runs.
         sensor: A new one, unless candidates have their own.
-        readings: Made so far.
+        evidence: The readings so far.
         goal: What to learn about.
         constraints: Of the site.
         contrastive: Use one of the paper's bounds in place of the default objective.
@@ -61,13 +57,12 @@ class Planner:
         threshold: For detection, ``(channels,)``.
         discount: Whether to leave out readings that no run comes near.
         fixed: A layout that is given, and only to be described.
-        runs: Some that the readings leave plausible, to search on in place of the model.
-        warnings: About the readings, once a layout has been optimised.
+        closer_belief: One that shows more detail around the readings, to search on in place of the model's.
     """
 
     surrogate: Surrogate
     sensor: Observation
-    readings: Readings
+    evidence: Evidence
     goal: Goal
     constraints: Constraints = field(default_factory=Constraints)
     contrastive: Contrastive | None = None
@@ -76,8 +71,16 @@ class Planner:
     threshold: np.ndarray | None = None
     discount: bool = True
     fixed: Sites | None = None
-    runs: Bank | None = None
-    warnings: list[str] = field(default_factory=list, init=False)
+    closer_belief: Belief | None = None
+
+    @property
+    def readings(self) -> Readings:
+        return self.evidence.windows[0]
+
+    @property
+    def warnings(self) -> list[str]:
+        """About the readings."""
+        return self._screened[1]
 
     @torch.no_grad()
     def optimise(self, count: int) -> Sites:
@@ -186,21 +189,19 @@ class Planner:
         )
         return gains.clip(0)[domain.neighbours(some, domain.nodes)[1][:, 0]]
 
-    @cached_property
-    def is_local(self) -> bool:
-        """Whether design works on the kept runs, since the latents cannot describe the sensors or the goal."""
-        lists = [
-            each.observation for each in (self.constraints.candidates, self.constraints.existing, self.fixed) if each
-        ]
-        plain = (
-            all(each.is_plain for each in (self.sensor, *lists)) and not self.surrogate.spaces[SOLUTION].is_transformed
-        )
-        return self.surrogate.is_local or self.runs is not None or self.goal == DETECTION or not plain
+    @property
+    def forecast_is_exact(self) -> bool:
+        """Whether forecasts are of the very distribution that inference uses."""
+        return not isinstance(self._objective, Learning) or self._objective.belief.is_exact
 
     @property
     def moves_sensors(self) -> bool:
         """Whether positions between the listed places are allowed, and the loss has a gradient in them."""
-        return self._area.anywhere and self.constraints.route is None and not self.is_local
+        return self._area.anywhere and self.constraints.route is None and self._is_differentiable
+
+    @property
+    def _is_differentiable(self) -> bool:
+        return isinstance(self._objective, Learning) and isinstance(self._objective.belief, Differentiable)
 
     @cached_property
     def _area(self) -> AllowedArea:
@@ -219,38 +220,37 @@ class Planner:
         return existing.select(~space.domain.coincide(existing.positions, self.readings.positions).any(1))
 
     @cached_property
-    def _readings(self) -> Readings:
+    def _screened(self) -> tuple[Evidence, list[str]]:
         readings, doubts = screened(self.surrogate, SOLUTION, self.readings, self.discount)
-        self.warnings += doubts
-        return readings
+        return replace(self.evidence, windows=(readings,)), doubts
 
     @cached_property
     def _closer(self) -> "Planner | None":
         """For searches alone: its errors are not those to expect."""
-        usual = self.runs or self.contrastive or not len(self.readings)
-        runs = None if usual else plausible_runs(self.surrogate, self._readings, self.sensor)
-        return replace(self, runs=runs) if runs else None
-
-    @cached_property
-    def _likelihood(self) -> Likelihood:
-        return Likelihood(self.surrogate, {SOLUTION: self._readings})
+        if (
+            self.closer_belief
+            or self.contrastive
+            or self.evidence.is_empty
+            or not isinstance(self._objective, Learning)
+        ):
+            return None
+        belief = self._objective.belief.closer(self.sensor)
+        return replace(self, closer_belief=belief) if belief else None
 
     @cached_property
     def _objective(self) -> Objective:
         constraints = replace(self.constraints, existing=self._existing)
         if self.threshold is not None:
             return Detection(self.surrogate, self.threshold, constraints)
-        unused = Readings.empty(self.surrogate.spaces[SOLUTION]) if self.runs else self._readings
-        belief = (
-            LocalBelief(self.surrogate, unused, runs=self.runs) if self.is_local else LatentBelief(self._likelihood)
-        )
+        lists = [each.observation for each in (constraints.candidates, self.constraints.existing, self.fixed) if each]
+        belief = self.closer_belief or self.surrogate.belief(self._screened[0], [self.sensor, *lists])
         return Learning(belief, self.goal, constraints, self.seed)
 
     @property
     def _shortlist(self) -> Shortlist:
         # A campaign that has closed in soon uses up the nearest nodes.
-        cells = np.asarray(self.surrogate.scalings[SOLUTION].interpolator.cells) if self.runs else None
-        return Shortlist(self._objective, self._area, self.seed, not self.is_local, cells)
+        cells = np.asarray(self.surrogate.scalings[SOLUTION].interpolator.cells) if self.closer_belief else None
+        return Shortlist(self._objective, self._area, self.seed, self._is_differentiable, cells)
 
     def _options(self, sites: Sites) -> Any:
         return (
@@ -269,21 +269,13 @@ class Planner:
     def _found(self, count: int, included: Sites, find: Callable[[Search], list[int]]) -> Sites:
         """Search; and again on real runs, if they show that the mixture expects far too much of the first layout."""
         search = self._shortlist.search(count, included)
-        layout, objective = find(search), self._objective
-        checkable = (
-            self.is_local
-            and self.goal != "joint"
-            and not len(self.readings)
-            and self.surrogate.runs.unseen >= _LEAST_UNSEEN
-        )
-        if (
-            checkable
-            and isinstance(objective, Learning)
-            and objective.overconfidence(search.options[layout]) > _OVERCONFIDENT
-        ):
-            constraints = replace(self.constraints, existing=self._existing)
-            self._objective = CrossFitted(self.surrogate, self.goal, constraints, self.seed)
-            return self._found(count, included, find)
+        layout = find(search)
+        objective = self._objective
+        doubtful = isinstance(objective, Learning) and self.goal != "joint" and (folds := objective.belief.folds())
+        if doubtful and objective.overconfidence(search.options[layout]) > _OVERCONFIDENT:  # type: ignore[attr-defined]
+            on_real_runs = CrossFitted(folds, self.goal, replace(self.constraints, existing=self._existing), self.seed)
+            search = replace(self._shortlist, objective=on_real_runs).search(count, included)
+            layout = find(search)
         return search.places.select(layout)
 
     def _ordered(self, sites: Sites, count: int) -> Sites:
@@ -304,8 +296,8 @@ class Planner:
         if not self.moves_sensors or not isinstance(objective, Learning):
             return sites
         device = self.surrogate.device
-        if self.contrastive is not None:
-            bound = ContrastiveLoss(self.contrastive, self._likelihood, self.sampler, self._existing, sites, self.seed)
+        if self.contrastive is not None and isinstance(belief := objective.belief, Differentiable):
+            bound = belief.bound(self.contrastive, self.sampler, self._existing, sites, self.seed)
             stride = 0.05 if self.contrastive.random_start else 0.01
             return descend(bound, sites, self._area, self.contrastive.steps, stride, device, bound.parameters())
         steps = _FEW_STEPS if len(sites) == 1 else steps

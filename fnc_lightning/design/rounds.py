@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from fnc_lightning.design.planner import Planner, checked_count
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
 
@@ -33,5 +34,6 @@ class Rounds:
 
     def tell(self, readings: Readings, bought: Sites) -> None:
         constraints = self.planner.constraints.after_buying(bought)
-        self.planner = replace(self.planner, readings=self.planner.readings.join(readings), constraints=constraints)
+        evidence = Evidence.snapshot(self.planner.readings.join(readings))
+        self.planner = replace(self.planner, evidence=evidence, constraints=constraints)
         self.plan, self.to_come = self.later, max(0, self.to_come - len(bought))

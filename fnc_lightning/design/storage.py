@@ -15,6 +15,7 @@ from fnc_lightning.design.planner import Planner
 from fnc_lightning.design.rounds import Rounds
 from fnc_lightning.design.route import Route
 from fnc_lightning.errors import InputError
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
@@ -91,7 +92,7 @@ def load_rounds(folder: Path) -> Rounds:
     planner = Planner(
         surrogate,
         sensors("sensor"),
-        Readings.of(sites("readings"), arrays["readings.values"], tuple(manifest["labels"])),
+        Evidence.snapshot(Readings.of(sites("readings"), arrays["readings.values"], tuple(manifest["labels"]))),
         manifest["goal"] if isinstance(manifest["goal"], str) else tuple(manifest["goal"]),
         Constraints(**manifest["constraints"] | parts),
         manifest["contrastive"] and Contrastive(**manifest["contrastive"]),

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from fnc_lightning.core.region import Region
 from fnc_lightning.core.space import Space
-from fnc_lightning.design.belief import Belief, Moments
 from fnc_lightning.design.goals import Goal, goal_text, goal_variables
 from fnc_lightning.errors import InputError
 from fnc_lightning.surrogates.bank import leading_directions
+from fnc_lightning.surrogates.belief import Belief, Moments
 
 __all__ = ["Target", "in_region"]
 
@@ -35,7 +35,8 @@ class Target:
     @torch.no_grad()
     def of(cls, belief: Belief, goal: Goal, region: Region | None = None, rough: bool = False) -> "Target":
         """Each variable has an equal say. A region of interest restricts the functions among them."""
-        spaces, variables = belief.surrogate.spaces, goal_variables(belief.surrogate.spaces, goal)
+        spaces = {name: scaling.space for name, scaling in belief.scalings.items()}
+        variables = goal_variables(spaces, goal)
         fields = list(dict.fromkeys(variables.values()))
         if region is not None and not any(_shares_coordinates(spaces[name], region) for name in fields):
             raise InputError(
@@ -82,11 +83,9 @@ def _shares_coordinates(space: Space, region: Region) -> bool:
 
 
 def _variables(belief: Belief, field: str, wanted: dict[str, str], region: Region | None, most: int) -> list[Moments]:
-    space, scaling, generator = (
-        belief.surrogate.spaces[field],
-        belief.surrogate.scalings[field],
-        np.random.default_rng(0),
-    )
+    scaling = belief.scalings[field]
+    space = scaling.space
+    generator = np.random.default_rng(0)
     nodes = generator.permutation(len(space.domain.nodes))
     nodes = nodes[(in_region(space, region) & (space.weights > 0))[nodes]][: min(belief.affordable_points(field), most)]
     if not len(nodes):

@@ -11,10 +11,10 @@ from fnc_lightning.design.planner import Planner
 from fnc_lightning.evaluation.cases import Cases
 from fnc_lightning.evaluation.scores import Scoring
 from fnc_lightning.evaluation.trial import Experiment
-from fnc_lightning.inference.refinement import Refinement
 from fnc_lightning.inference.smc import TemperedSampler
-from fnc_lightning.sensors.readings import Readings
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.sensors.evidence import Evidence
+from fnc_lightning.surrogates.amortised.refinement import Refinement
+from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["Comparison", "best_kind", "compare", "gains_by_refining", "held_out_scores"]
 
@@ -114,7 +114,7 @@ def gains_by_refining(surrogate: Surrogate, designer: Surrogate, sensors: int) -
 def _planner(surrogate: Surrogate, goal: Any, like: Surrogate) -> Planner:
     scaling = like.scalings[SOLUTION]
     return Planner(
-        surrogate, scaling.typical_sensor(), Readings.empty(scaling.space), goal, sampler=TemperedSampler(_CHAINS)
+        surrogate, scaling.typical_sensor(), Evidence.empty(scaling.space), goal, sampler=TemperedSampler(_CHAINS)
     )
 
 

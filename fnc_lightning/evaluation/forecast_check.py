@@ -15,9 +15,9 @@ from fnc_lightning.evaluation.cases import Cases
 from fnc_lightning.evaluation.scores import mean_error
 from fnc_lightning.evaluation.tally import Tally, tally
 from fnc_lightning.evaluation.trial import Experiment
-from fnc_lightning.inference.refinement import Refinement
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.progress import progress
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["ForecastCheck"]
@@ -48,16 +48,16 @@ class ForecastCheck:
             for each in space.variables
             if each.name in variables
         )
-        doubtful = (self.planner.is_local or surrogate.refines or warped) and self.planner.goal != DETECTION
+        doubtful = (
+            not self.planner.forecast_is_exact or surrogate.refiner or warped
+        ) and self.planner.goal != DETECTION
         if not doubtful or len(self.planner.readings) or bank is None or bank.unseen < _LEAST_CASES:
             return 1.0
         trial, tallies = self._held_out
         factors = dict.fromkeys(variables, 1.0)
-        if surrogate.refines and VECTOR in variables.values():
-            refinement = Refinement.of(surrogate, trial.readings(0).sites)
-            factors |= {
-                name: each * refinement.luck[name] for name, each in refinement.error_ratios.items() if name in factors
-            }
+        if surrogate.refiner and VECTOR in variables.values():
+            ratios = surrogate.refiner.error_ratios(Evidence.snapshot(trial.readings(0)))
+            factors |= {name: ratio for name, ratio in ratios.items() if name in factors}
         (measured, error), forecast = mean_error(tallies, factors), self.planner.error_if_none_fails(self.sites)
         if not measured or error is None or not 0 < forecast < 0.99:
             return 1.0
@@ -82,7 +82,7 @@ class ForecastCheck:
         assert bank is not None
         variables = goal_variables(surrogate.spaces, self.planner.goal)
         runs = bank.in_units(surrogate.scalings, slice(-bank.unseen, None))
-        cases = Cases(runs.select(slice(_SAMPLED_CASES if surrogate.latent_size else None)))
+        cases = Cases(runs.select(slice(_SAMPLED_CASES if surrogate.is_sampled else None)))
         planner = replace(self.planner, sampler=TemperedSampler(_CHAINS))
         trial = replace(Experiment.of_layout(planner, self.sites, cases), refine=False)
         only = {

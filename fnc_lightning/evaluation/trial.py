@@ -12,6 +12,7 @@ from fnc_lightning.design.rounds import Rounds
 from fnc_lightning.errors import InputError
 from fnc_lightning.evaluation.cases import Cases
 from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.footprint import bias_groups
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
@@ -76,7 +77,9 @@ class Experiment:
         if same_places and not existing:
             rounds = replace(self._opening, planner=planner)
         else:
-            planner = replace(planner, readings=readings, constraints=replace(planner.constraints, existing=None))
+            planner = replace(
+                planner, evidence=Evidence.snapshot(readings), constraints=replace(planner.constraints, existing=None)
+            )
             rounds = self._asking(Rounds(planner, self.sensors, self.layout if same_places else None))
         while rounds.to_come and (asked := rounds.asked):
             rounds.tell(self._read(case, len(rounds.planner.readings), asked), asked)
@@ -89,7 +92,7 @@ class Experiment:
         # A network for each case's own layout would take seconds a case.
         refine = self.refine and self.design in ("batch", "none") and readings.sites.key == self._fixed.key
         return Posterior(
-            planner.surrogate, {SOLUTION: readings}, planner.sampler, planner.seed, planner.discount, refine
+            planner.surrogate, Evidence.snapshot(readings), planner.sampler, planner.seed, planner.discount, refine
         )
 
     @cached_property

@@ -1,32 +1,9 @@
 """How far a sampler's draws can be trusted."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
-__all__ = ["Diagnostics", "Draws", "effective_size", "split_r_hat"]
-
-
-@dataclass(frozen=True)
-class Diagnostics:
-    """A sampler's own account of its run.
-
-    Attributes:
-        converged: Whether it reached the posterior, with enough effective samples.
-        effective_samples: How many independent draws would estimate the posterior mean equally well.
-    """
-
-    converged: bool
-    effective_samples: float
-
-
-@dataclass(frozen=True)
-class Draws:
-    """Equally weighted latents, ``(count, latent_size)``, and how they were got."""
-
-    latents: Tensor
-    diagnostics: Diagnostics
+__all__ = ["effective_size", "split_r_hat"]
 
 
 def effective_size(draws: Tensor, families: Tensor) -> float:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import torch
 
-from fnc_lightning.inference.diagnostics import Diagnostics, Draws, effective_size, split_r_hat
-from fnc_lightning.inference.likelihood import Likelihood
+from fnc_lightning.inference.diagnostics import effective_size, split_r_hat
+from fnc_lightning.surrogates.conditional import Diagnostics, Draws, LogDensity
 
 __all__ = ["LangevinSampler"]
 
@@ -27,21 +27,22 @@ class LangevinSampler:
     steps: int = 1000
     step_size: float = 1e-3
 
-    def __call__(self, likelihood: Likelihood, generator: torch.Generator) -> Draws:
-        surrogate = likelihood.surrogate
-        shape = (self.chains, surrogate.latent_size)
-        latents = torch.randn(shape, generator=generator, device=surrogate.device)
-        if not surrogate.latent_size:
+    def __call__(self, likelihood: LogDensity, generator: torch.Generator) -> Draws:
+        prior = likelihood.prior
+        device = prior.base.means.device
+        shape = (self.chains, prior.base.size)
+        latents = torch.randn(shape, generator=generator, device=device)
+        if not prior.base.size:
             return Draws(latents.new_zeros(_KEPT, 0), Diagnostics(True, _KEPT))
         path = []
         for _ in range(self.steps):
             with torch.enable_grad():
                 tracked = latents.detach().requires_grad_()
-                log_density = likelihood.log_prob(tracked) - surrogate.prior(tracked)
+                log_density = likelihood.log_prob(tracked) - prior(tracked)
                 drift = self.step_size / 2 * torch.autograd.grad(log_density.sum(), tracked)[0]
             # A drift of at most one prior deviation keeps a stiff start from overflowing.
             drift = drift / drift.norm(dim=1, keepdim=True).clamp(min=1)
-            noise = torch.randn(shape, generator=generator, device=surrogate.device)
+            noise = torch.randn(shape, generator=generator, device=device)
             latents = latents + drift + self.step_size**0.5 * noise
             path.append(latents)
         kept = torch.stack(path[self.steps // 2 :])

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.networks.mixture import GaussianMixture
+from fnc_lightning.surrogates.conditional import LogDensity
 
 __all__ = ["approximate_posterior", "cubature", "spread_points"]
 
@@ -31,7 +31,7 @@ def spread_points(mixture: GaussianMixture) -> Tensor:
 
 
 @torch.no_grad()
-def approximate_posterior(likelihood: Likelihood) -> tuple[GaussianMixture, Tensor]:
+def approximate_posterior(likelihood: LogDensity) -> tuple[GaussianMixture, Tensor]:
     r"""Iterated posterior linearisation (García-Fernández et al., 2015), in each component of the prior.
 
     Over a component's current approximation :math:`z = m + R s`, :math:`s \sim N(0, I)`, cubature points regress the
@@ -44,7 +44,7 @@ def approximate_posterior(likelihood: Likelihood) -> tuple[GaussianMixture, Tens
     Returns:
         The mixture, without negligible components, and the prior's component that each of its own came from.
     """
-    prior = likelihood.surrogate.prior.base
+    prior = likelihood.prior.base
     origins = torch.arange(len(prior), device=prior.means.device)
     if not len(likelihood) or not prior.size:
         return prior, origins
@@ -63,7 +63,7 @@ def approximate_posterior(likelihood: Likelihood) -> tuple[GaussianMixture, Tens
     return current, origins
 
 
-def _update(prior: GaussianMixture, current: GaussianMixture, likelihood: Likelihood) -> tuple[Tensor, Tensor, Tensor]:
+def _update(prior: GaussianMixture, current: GaussianMixture, likelihood: LogDensity) -> tuple[Tensor, Tensor, Tensor]:
     r"""Condition the prior on the readings, linearised over ``current``; all in that one's standard coordinates.
 
     With the prior :math:`N(\mu, L L^T)`, minus twice the log posterior is a quadratic form in :math:`(s, 1)`:

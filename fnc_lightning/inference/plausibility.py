@@ -11,7 +11,7 @@ from fnc_lightning.sensors.footprint import Footprints
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.features import Features
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["contradictions", "screened"]
 
@@ -87,7 +87,7 @@ def _regressions(surrogate: Surrogate, sites: Sites) -> tuple[Features, Tensor, 
     """Leave-one-out standard scores are ``(features - mean) @ weights``, by the inverse covariance's columns."""
     features = Features(surrogate, SOLUTION, sites)
     needed = _RUNS_PER_VALUE * int(features.read.sum()) + 300
-    values = features.sensed(0 if surrogate.is_local or len(surrogate.bank or ()) >= max(needed, 500) else needed)
+    values = features.sensed(0 if len(surrogate.bank or ()) >= max(needed, 500) else needed)
     runs = features(features.simulate(values, np.random.default_rng(0)))[:, features.read].double()
     # Counting the noise again keeps the inverse finite, and allows for errors between nodes.
     between = features.moments(values[:64]).variance.mean(0)[features.read]

@@ -17,18 +17,18 @@ from fnc_lightning.core.ensemble import SOLUTION, VECTOR
 from fnc_lightning.core.space import Space
 from fnc_lightning.core.transform import Transform
 from fnc_lightning.errors import InputError
-from fnc_lightning.inference.conditional import Gaussians, Sampler, condition
 from fnc_lightning.inference.datasets import merged, samples_dataset, scalar_table, summary_dataset
-from fnc_lightning.inference.diagnostics import Diagnostics
 from fnc_lightning.inference.marginals import CategoryMarginals, Marginals, even_normals, marginals_of
 from fnc_lightning.inference.plausibility import contradictions, screened
-from fnc_lightning.inference.refinement import Refinement, matched
+from fnc_lightning.inference.resampling import matched
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.inference.tails import Tails
 from fnc_lightning.io.sensor_files import read_positions
-from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.sites import as_positions
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.conditional import Diagnostics, Sampler
+from fnc_lightning.surrogates.known import snapshot_readings
+from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["Posterior"]
 
@@ -49,23 +49,24 @@ class Posterior:
     def __init__(
         self,
         surrogate: Surrogate,
-        readings: Mapping[str, Readings],
+        evidence: Evidence,
         sampler: Sampler | None = None,
         seed: int = 0,
         discount: bool = True,
         refine: bool = True,
     ) -> None:
-        self.surrogate, self._seed = surrogate, seed
-        self.readings = readings.get(SOLUTION, Readings.empty(surrogate.spaces[SOLUTION]))
-        checked = {field: screened(surrogate, field, each, discount) for field, each in readings.items()}
-        used = {field: each for field, (each, _) in checked.items()}
-        self._used, self._tails = used.get(SOLUTION, self.readings), Tails(surrogate, used)
-        self.warnings = [message for _, messages in checked.values() for message in messages]
+        self.surrogate = surrogate
+        self._seed = seed
+        self.readings = evidence.windows[0]
+        self._used, self.warnings = screened(surrogate, SOLUTION, self.readings, discount)
+        used = replace(evidence, windows=(self._used,))
+        self._tails = Tails(surrogate, snapshot_readings(surrogate, used))
         self.warnings = self.warnings or contradictions(surrogate, self._used)
-        self.conditional = condition(surrogate, used, sampler or TemperedSampler(), self._generator())
+        with torch.no_grad():
+            self.conditional = surrogate.condition(used, sampler or TemperedSampler(), self._generator())
+        if refine and surrogate.refiner and not used.is_empty:
+            self.conditional = surrogate.refiner.refine(self.conditional, used)
         self.diagnostics: Diagnostics = self.conditional.diagnostics
-        refine = refine and surrogate.refines and bool(np.isfinite(self._used.values).any())
-        self._refinement = Refinement.of(surrogate, self._used.sites) if refine else None
         if not self.conditional.fits and not self.warnings:
             self.warnings.append("Together the readings fit no run. Check their unit, positions and noise.")
         if not self.diagnostics.converged:
@@ -130,10 +131,8 @@ class Posterior:
             scaling, pieces = self.surrogate.scalings[field], []
             for _, points in self._chunks(field, space.domain.nodes):
                 scaled = joint(field, points)
-                if field == VECTOR and self._refinement:
-                    scaled = self._refinement.draws(scaled, self._used, generator)
                 if any(each.transform.warps for each in space.variables):
-                    low, high = self._tails(field, points, self._gaussians(field, points).centres)
+                    low, high = self._tails(field, points, self.conditional.gaussians(field, points).centres)
                     scaled = scaled.clamp(low.amin(0), high.amax(0))
                 pieces.append(scaling.unscaled(scaled, points))
             transformed = np.concatenate(pieces, 1)
@@ -149,7 +148,7 @@ class Posterior:
         """Of each of a field's variables, for some of the positions at a time."""
         scaling, space = self.surrogate.scalings[field], self.surrogate.spaces[field]
         for some, points in self._chunks(field, positions):
-            mixture = self._gaussians(field, points, thin=len(positions) > _LARGE_FIELD)
+            mixture = self.conditional.gaussians(field, points, thin=len(positions) > _LARGE_FIELD)
             repeats = math.ceil(_LEAST_DRAWS / len(mixture.centres))
             normal = points.new_tensor(even_normals(repeats * len(mixture.centres))).view(-1, repeats, 1)
             draws = torch.addcmul(mixture.centres[:, None], mixture.widths[:, None], normal)
@@ -167,10 +166,6 @@ class Posterior:
                     for each in space.variables
                 },
             )
-
-    def _gaussians(self, field: str, points: Tensor, thin: bool = False) -> Gaussians:
-        own = self.conditional.gaussians(field, points, thin)
-        return self._refinement.gaussians(own, self._used) if field == VECTOR and self._refinement else own
 
     def _draw_classes(self, values: np.ndarray, indicators: np.ndarray) -> None:
         """Give the vector's categories their classes as often as they are probable, each in the draw that suits it."""

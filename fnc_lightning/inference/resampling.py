@@ -1,9 +1,12 @@
 """From weighted draws to equally weighted ones."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["next_increment", "systematic"]
+__all__ = ["matched", "next_increment", "systematic"]
+
+_MATCHED_AT_ONCE = 512
 
 
 def systematic(weights: Tensor, count: int, generator: torch.Generator | None = None) -> Tensor:
@@ -24,3 +27,12 @@ def next_increment(log_weights: Tensor, most: float, kept: float) -> float:
             break
     found = float(increments[min(int((shares < kept).sum()), len(increments) - 1)])
     return most if found > 0.9 * most else found
+
+
+def matched(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """The order of ``new`` draws that puts each nearest to an ``old`` one, to fit that draw's other variables."""
+    from scipy.optimize import linear_sum_assignment  # Slow to import, and only samples need it.
+
+    blocks = [slice(start, start + _MATCHED_AT_ONCE) for start in range(0, len(old), _MATCHED_AT_ONCE)]
+    orders = [each.start + linear_sum_assignment(old[each] @ new[each].T, maximize=True)[1] for each in blocks]
+    return np.concatenate([np.empty(0, int), *orders])

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.linearise import approximate_posterior
 from fnc_lightning.networks.mixture import GaussianMixture
+from fnc_lightning.surrogates.conditional import LogDensity
 
 __all__ = ["covering_proposal"]
 
@@ -19,7 +19,7 @@ _WITNESSES, _OUT_OF_REACH = 4, 15.0
 
 
 def covering_proposal(
-    likelihood: Likelihood, chains: int, generator: torch.Generator
+    likelihood: LogDensity, chains: int, generator: torch.Generator
 ) -> tuple[GaussianMixture, Tensor]:
     r"""`approximate_posterior`, with any component refitted in which draws from the prior find mass that it lacks.
 
@@ -27,7 +27,7 @@ def covering_proposal(
     (Veach and Guibas, 1995): :math:`w \propto p(z) p(y | z) / (N_p p(z) + N_q q(z))`.
     """
     guess, origins = approximate_posterior(likelihood)
-    energy = likelihood.surrogate.prior
+    energy = likelihood.prior
     if not len(likelihood):
         return guess, origins
     prior, counts = energy.base, (_SCOUTS_PER_CHAIN * chains, chains // 2 + 1)

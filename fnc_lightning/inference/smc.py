@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from fnc_lightning.inference.diagnostics import Diagnostics, Draws, effective_size
-from fnc_lightning.inference.likelihood import Likelihood
+from fnc_lightning.inference.diagnostics import effective_size
 from fnc_lightning.inference.resampling import next_increment, systematic
 from fnc_lightning.inference.scouts import covering_proposal
 from fnc_lightning.networks.mixture import GaussianMixture
+from fnc_lightning.surrogates.conditional import Diagnostics, Draws, LogDensity
 
 __all__ = ["TemperedSampler"]
 
@@ -37,9 +37,9 @@ class TemperedSampler:
     most_stages: int = 30
 
     @torch.no_grad()
-    def __call__(self, likelihood: Likelihood, generator: torch.Generator) -> Draws:
-        if not likelihood.surrogate.latent_size:
-            latents = torch.zeros(self.chains, 0, device=likelihood.surrogate.device)
+    def __call__(self, likelihood: LogDensity, generator: torch.Generator) -> Draws:
+        if not likelihood.prior.base.size:
+            latents = torch.zeros(self.chains, 0, device=likelihood.prior.base.means.device)
             return Draws(latents, Diagnostics(True, self.chains))
         attempts = [self._tempered(likelihood, generator)]
         while len(attempts) < _ATTEMPTS and not likelihood.is_met_by(attempts[-1].latents):
@@ -48,7 +48,7 @@ class TemperedSampler:
             return attempts[0]
         return max(attempts, key=lambda draws: float(likelihood.log_prob(draws.latents).mean()))
 
-    def _tempered(self, likelihood: Likelihood, generator: torch.Generator) -> Draws:
+    def _tempered(self, likelihood: LogDensity, generator: torch.Generator) -> Draws:
         chains = _Chains(likelihood, self.chains, generator)
         beta = 0.0
         for stage in range(self.most_stages):
@@ -75,10 +75,10 @@ class _Chains:
     ``beta`` is the inverse temperature (Del Moral, Doucet and Jasra, 2006).
     """
 
-    def __init__(self, likelihood: Likelihood, count: int, generator: torch.Generator) -> None:
+    def __init__(self, likelihood: LogDensity, count: int, generator: torch.Generator) -> None:
         self.likelihood, self.generator = likelihood, generator
         guess, origins = covering_proposal(likelihood, count, generator)
-        self.prior = likelihood.surrogate.prior.base.select(origins)
+        self.prior = likelihood.prior.base.select(origins)
         # A few chains go to components that the linearisation may have underrated.
         weights = 0.8 * guess.log_weights.exp() + 0.2 * (guess.log_weights / 3).softmax(0)
         self.proposal = GaussianMixture(weights.log(), guess.means, guess.roots)
@@ -138,7 +138,7 @@ class _Chains:
         """Log of the posterior over the proposal."""
         whitened = _apply(self._whitening, latents - self._prior_means)
         gaussians = self._constant + (standard.square() - whitened.square()).sum(1) / 2
-        ratio = gaussians + self.likelihood.log_prob(latents) - self.likelihood.surrogate.prior.correction(latents)
+        ratio = gaussians + self.likelihood.log_prob(latents) - self.likelihood.prior.correction(latents)
         return ratio.nan_to_num(-1e30, neginf=-1e30)
 
     def _log_ratio_and_gradient(self, standard: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fnc_lightning.sensors.readings import Readings
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["Tails"]
 

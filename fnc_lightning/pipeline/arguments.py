@@ -19,18 +19,19 @@ from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.planner import Planner
 from fnc_lightning.design.route import Route
 from fnc_lightning.errors import InputError, TrustWarning
-from fnc_lightning.inference.conditional import Sampler
 from fnc_lightning.inference.langevin import LangevinSampler
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.io.regions import read_region
 from fnc_lightning.io.sensor_files import read_readings, read_sites
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.footprint import time_axes
 from fnc_lightning.sensors.instrument import ByVariable, Instrument, as_length, by_channel
 from fnc_lightning.sensors.noise import Noise, as_numbers
 from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites, as_positions
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.conditional import Sampler
+from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = [
     "DesignOptions",
@@ -123,7 +124,7 @@ def make_planner(
     planner = Planner(
         surrogate,
         sensor,
-        read,
+        Evidence.snapshot(read),
         goal,
         constraints,
         None,

@@ -16,8 +16,8 @@ from fnc_lightning.report.posteriors import plot_posterior
 from fnc_lightning.report.scores import plot_calibration, plot_comparison
 from fnc_lightning.report.studies import save_figure
 from fnc_lightning.surrogates.keys import code_version, digest, made_with
+from fnc_lightning.surrogates.kriging.model import GaussianSurrogate
 from fnc_lightning.surrogates.storage import save_surrogate
-from fnc_lightning.surrogates.surrogate import GaussianSurrogate
 
 __all__ = ["benchmark"]
 
@@ -44,7 +44,7 @@ def benchmark(recipe: Recipe, methods: Sequence[str], say: Callable[[str], None]
         if method == "mixture":
             key = digest(recipe.runs.identity, code_version())
             if made_with(out / method) != key:
-                save_surrogate(Contest(recipe).mixture(), out / method, {"key": key})
+                save_surrogate(Contest(recipe).mixture, out / method, {"key": key})
             models[method] = out / method
         else:
             models[method] = recipe.fit_coupling() if method == "coupling" else recipe.fit(_OPERATOR_STAGES[method])
@@ -95,5 +95,5 @@ def _kriging(recipe: Recipe) -> Path:
     if made_with(folder) != key:
         names = [name for space in recipe.runs.ensemble.spaces.values() for name in space.slices]
         plain = with_transforms(recipe.runs.ensemble, dict.fromkeys(names, "none"), dict.fromkeys(names, (None, None)))
-        save_surrogate(GaussianSurrogate.fit(plain), folder, {"key": key})
+        save_surrogate(GaussianSurrogate.of_runs(plain), folder, {"key": key})
     return folder

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,16 @@ from fnc_lightning.core.stations import Stations
 from fnc_lightning.errors import InputError, TrustWarning
 from fnc_lightning.evaluation.choice import best_kind, compare, gains_by_refining, held_out_scores
 from fnc_lightning.pipeline.recipe import Recipe
+from fnc_lightning.surrogates.amortised.refinement import LayoutNetworks
 from fnc_lightning.surrogates.bank import Bank
-from fnc_lightning.surrogates.mixture_fitting import fit_neighbourhoods
+from fnc_lightning.surrogates.kinds import surrogate_class
+from fnc_lightning.surrogates.kriging.model import GaussianSurrogate
+from fnc_lightning.surrogates.mixture.model import MixtureSurrogate
+from fnc_lightning.surrogates.protocol import Surrogate, Training
 from fnc_lightning.surrogates.storage import load_surrogate
-from fnc_lightning.surrogates.surrogate import GaussianSurrogate, MixtureSurrogate, Surrogate
 
-__all__ = ["SURROGATES", "Contest"]
+__all__ = ["Contest"]
 
-SURROGATES = ("auto", "coupling", "mixture", "gaussian", "fno")
 # Enough to choose between models, and to report on one that was asked for.
 _TRIALS, _TRIALS_IF_NAMED, _QUICK_TRIALS = 200, 64, 48
 _LEAST_RUNS, _LEAST_FOR_NETWORKS = 4, 30
@@ -46,7 +49,7 @@ class Contest:
                 f"{self.runs.source} has {len(self.runs)} usable runs, and training needs at least {_LEAST_RUNS}."
             )
         self.split = recipe.split
-        self.gaussian = self._with_bank(GaussianSurrogate.fit(self.runs, self.split.training))
+        self.gaussian = self._with_bank(GaussianSurrogate.of_runs(self.runs, self.split.training))
         if not self.gaussian.scalings[SOLUTION].variance.any():
             names = ", ".join(self.runs.spaces[SOLUTION].slices)
             raise InputError(f"{self.runs.source}: {names} is the same in all runs, so sensors have nothing to read.")
@@ -70,31 +73,42 @@ class Contest:
         for doubt in doubts:
             warnings.warn(f"{self.runs.source}: {doubt}", TrustWarning, stacklevel=4)
 
-        kriging: Surrogate = GaussianSurrogate.fit(self.runs)
+        kriging: Surrogate = GaussianSurrogate.of_runs(self.runs)
         kriging = self._with_bank(kriging) if kind == "gaussian" else self._with_bank(kriging, _BASELINE_VALUES)
         kept = kriging if kind == "gaussian" else contenders[kind]
-        if asked == "auto" and self._complete():
-            kept.refines = gains_by_refining(kept, contenders.get("mixture", kept), scores["sensors"])
+        if (
+            asked == "auto"
+            and self._complete()
+            and gains_by_refining(kept, contenders.get("mixture", kept), scores["sensors"])
+        ):
+            kept.refiner = LayoutNetworks(kept)
         return Outcome(kept, kriging, scores, doubts)
 
+    @cached_property
     def mixture(self) -> Surrogate:
-        mixture, own = MixtureSurrogate(self.runs.spaces, self.gaussian.factors), self.gaussian.bank
-        assert own is not None
-        mixture.bank = Bank(dict(own.named_buffers()), own.unseen)
-        mixture.scalings, mixture.residuals = self.gaussian.scalings, self.gaussian.residuals
-        fit_neighbourhoods(mixture)
-        return mixture
+        return MixtureSurrogate.fit(self._training)
+
+    def fit(self, kind: str) -> Surrogate:
+        """Every model keeps the mixture's bank, on which any sensor can be tried."""
+        if kind == "mixture":
+            return self.mixture
+        surrogate = surrogate_class(kind).fit(self._training)
+        surrogate.bank = surrogate.bank or self.mixture.bank
+        return surrogate
+
+    @property
+    def _training(self) -> Training:
+        def train(kind: str) -> Surrogate:
+            return load_surrogate(self.recipe.fit_coupling() if kind == "coupling" else self.recipe.fit(kind))
+
+        return Training(self.runs, self.split, self.gaussian, train)
 
     def _others(self, asked: str) -> dict[str, Surrogate]:
-        """From the simplest. All keep the mixture's bank, on which any sensor can be tried."""
-        mixture = self.mixture()
-        others: dict[str, Surrogate] = (
-            {"mixture": mixture} if asked == "mixture" or (asked == "auto" and mixture.is_local) else {}
-        )
-        if asked in ("coupling", "fno") or (asked == "auto" and self._suits_a_coupling()):
-            trained = load_surrogate(self.recipe.fit("fno") if asked == "fno" else self.recipe.fit_coupling())
-            trained.bank, others[trained.kind] = mixture.bank, trained
-        return others
+        """From the simplest."""
+        kinds = [asked]
+        if asked == "auto":
+            kinds = ["mixture"] * isinstance(self.mixture, MixtureSurrogate) + ["coupling"] * self._suits_a_coupling()
+        return {kind: self.fit(kind) for kind in kinds}
 
     def _suits_a_coupling(self) -> bool:
         """It needs coordinates for its networks to be smooth in."""

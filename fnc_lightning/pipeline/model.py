@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -19,7 +20,7 @@ from fnc_lightning.errors import InputError, recording_doubts, warn_all
 from fnc_lightning.evaluation.cases import Cases
 from fnc_lightning.evaluation.scores import Scores, detection_scores, score
 from fnc_lightning.evaluation.trial import Experiment
-from fnc_lightning.inference.forward import log_density, parameter_readings
+from fnc_lightning.inference.forward import given_values
 from fnc_lightning.inference.posterior import Posterior
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.io.runs.matching import read_matching_runs
@@ -36,11 +37,11 @@ from fnc_lightning.pipeline.arguments import (
 )
 from fnc_lightning.pipeline.inferring import chains_for, infer_cases
 from fnc_lightning.pipeline.placing import checked_layout, reaching, worth_table
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.instrument import ByVariable, Instrument
 from fnc_lightning.sensors.noise import Noise
-from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.surrogates.protocol import Surrogate
 from fnc_lightning.surrogates.storage import MANIFEST, best_device, load_surrogate, read_manifest, save_surrogate
-from fnc_lightning.surrogates.surrogate import Surrogate
 
 __all__ = ["KRIGING", "Model", "load"]
 
@@ -89,10 +90,7 @@ class Model:
     @property
     def description(self) -> str:
         """Its kind, in words."""
-        name = {"gaussian": "kriging", "mixture": "a local mixture", "fno": "a neural operator"}.get(
-            self.kind, "a coupling"
-        )
-        return name + ", with a network for each layout" * self._surrogate.refines
+        return self._surrogate.description + ", with a network for each layout" * bool(self._surrogate.refiner)
 
     @property
     def coordinates(self) -> tuple[str, ...]:
@@ -216,7 +214,7 @@ class Model:
             discount: Whether to leave out readings that no run comes near. They are named in a warning either way.
         """
         readings = one_snapshot((positions, values), self._space, Instrument(noise, detection_limit, bias, footprint))
-        return self._posterior({SOLUTION: readings}, make_sampler(sampler, chains, step_size), seed, discount)
+        return self._posterior(Evidence.snapshot(readings), make_sampler(sampler, chains, step_size), seed, discount)
 
     def infer_file(
         self,
@@ -242,9 +240,9 @@ class Model:
         chosen = make_sampler(sampler, chains_for(len(cases), sampler) if chains is None else chains, step_size)
         result = infer_cases(
             cases,
-            lambda readings, refine: self._posterior({SOLUTION: readings}, chosen, seed, discount, refine).to_xarray(
-                at, samples
-            ),
+            lambda readings, refine: self._posterior(
+                Evidence.snapshot(readings), chosen, seed, discount, refine
+            ).to_xarray(at, samples),
         )
         return result.assign_attrs(warnings="\n".join([*doubts, *result.attrs["warnings"].splitlines()]))
 
@@ -258,16 +256,17 @@ class Model:
             seed: Of the draws.
         """
         source = getattr(parameter, "encoding", {}).get("source", "parameter")
-        drawn = self._draw(parameter_readings(self._surrogate, parameter, source), count, at, seed)
+        given = given_values(self._surrogate, parameter, source)
+        drawn = self._draw(replace(Evidence.empty(self._space), given=given), count, at, seed)
         return drawn[list(self.solution)]
 
     def sample(self, count: int = 100, *, at: Any = None, seed: int = 0) -> xr.Dataset:
         """Draws of all variables from the prior, along ``sample``."""
-        return self._draw({SOLUTION: Readings.empty(self._space)}, count, at, seed)
+        return self._draw(Evidence.empty(self._space), count, at, seed)
 
     def log_density(self, runs: Any) -> np.ndarray:
         """The joint's unnormalised log density of each run in a file or dataset; runs on the same points compare."""
-        return log_density(self._surrogate, self._read(runs, screen=False))
+        return self._surrogate.log_density(self._read(runs, screen=False))
 
     def evaluate(
         self,
@@ -333,11 +332,11 @@ class Model:
         return read_matching_runs(runs, self._surrogate.spaces, request, screen)
 
     def _posterior(
-        self, readings: dict[str, Readings], sampler: Any, seed: int, discount: bool = True, refine: bool = True
+        self, evidence: Evidence, sampler: Any, seed: int, discount: bool = True, refine: bool = True
     ) -> Posterior:
-        posterior = Posterior(self._surrogate, readings, sampler, checked_seed(seed), discount, refine)
+        posterior = Posterior(self._surrogate, evidence, sampler, checked_seed(seed), discount, refine)
         warn_all(posterior.warnings)
         return posterior
 
-    def _draw(self, readings: dict[str, Readings], count: int, at: Any, seed: int) -> xr.Dataset:
-        return self._posterior(readings, TemperedSampler(min(max(count, 512), 8192)), seed).sample(count, at)
+    def _draw(self, evidence: Evidence, count: int, at: Any, seed: int) -> xr.Dataset:
+        return self._posterior(evidence, TemperedSampler(min(max(count, 512), 8192)), seed).sample(count, at)

@@ -30,6 +30,7 @@ from fnc_lightning.pipeline.arguments import (
 from fnc_lightning.pipeline.model import Model, load
 from fnc_lightning.pipeline.placing import checked_layout
 from fnc_lightning.report.page import Findings, render_page
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.instrument import Instrument
 from fnc_lightning.sensors.noise import Noise
 from fnc_lightning.sensors.readings import Readings
@@ -126,7 +127,7 @@ def _find(
         read, truth = _experiment(planner, own, shown).readings(0), true_run(surrogate.spaces, shown, 0)
         origin = "the first of the given runs" if truths else "a draw from the model, not from real data"
         example = f"An example with simulated readings of {origin}."
-    posterior = model._posterior({SOLUTION: read}, None, seed, planner.discount)
+    posterior = model._posterior(Evidence.snapshot(read), None, seed, planner.discount)
 
     if truths is None:
         scores, scored_on = _held_out(model)
@@ -163,7 +164,7 @@ def _experiment(planner: Planner, layout: Layout, cases: Cases) -> Experiment:
 
 def _drawn_case(model: Model, seed: int) -> Cases:
     spaces = model._surrogate.spaces
-    drawn = Posterior(model._surrogate, {SOLUTION: Readings.empty(spaces[SOLUTION])}, seed=seed + 1).draws(1, spaces)
+    drawn = Posterior(model._surrogate, Evidence.empty(spaces[SOLUTION]), seed=seed + 1).draws(1, spaces)
     return Cases(Ensemble({name: Field(spaces[name], each) for name, each in drawn.items()}, "a draw from the model"))
 
 

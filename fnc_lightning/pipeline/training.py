@@ -10,11 +10,12 @@ from fnc_lightning.errors import InputError, recording_doubts
 from fnc_lightning.io.runs.prepared import TRANSFORM_OPTIONS
 from fnc_lightning.pipeline.arguments import checked_seed
 from fnc_lightning.pipeline.configs import FILE_CONFIGS, read_settings
-from fnc_lightning.pipeline.contest import SURROGATES, Contest
+from fnc_lightning.pipeline.contest import Contest
 from fnc_lightning.pipeline.inspection import describe_runs, reading_options
 from fnc_lightning.pipeline.model import KRIGING, Model, load
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.surrogates.keys import digest, made_with
+from fnc_lightning.surrogates.kinds import surrogate_class
 from fnc_lightning.surrogates.storage import MANIFEST, read_manifest, save_surrogate
 
 __all__ = ["train", "train_recipe"]
@@ -133,8 +134,8 @@ def train_recipe(
 
 
 def _key(recipe: Recipe, surrogate: str) -> str:
-    if surrogate not in SURROGATES:
-        raise InputError(f"The surrogate is {surrogate!r}, but must be one of {', '.join(SURROGATES)}.")
+    if surrogate != "auto":
+        surrogate_class(surrogate)  # An unknown kind is refused before any work.
     stages = recipe.coupling_stages() if surrogate in ("auto", "coupling") else ["fno"] * (surrogate == "fno")
     configs = [recipe.config(stage) for stage in stages]
     for config in configs:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fnc_lightning.core.space import Space
 from fnc_lightning.sensors.readings import Readings
 
 __all__ = ["Evidence"]
@@ -17,15 +18,15 @@ class Evidence:
     Attributes:
         windows: One snapshot each; at least one.
         conditions: ``(windows, channels)`` in the data's own units, with a category as the index of its class and
-            NaN for what is unknown. A model without conditions has no channels.
+            NaN for what is unknown. With no channels, none is known.
         names: Of the windows, if the user named them.
-        given: Hidden variables that are known, as readings of their fields.
+        given: Hidden variables that are known, by field: ``(nodes, channels)``, with NaN for the others.
     """
 
     windows: tuple[Readings, ...]
     conditions: np.ndarray
     names: tuple[str, ...] | None = None
-    given: Mapping[str, Readings] = field(default_factory=dict)
+    given: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.windows)
@@ -34,6 +35,11 @@ class Evidence:
     def snapshot(cls, readings: Readings, conditions: np.ndarray | None = None) -> "Evidence":
         """One window, with its conditions as ``(channels,)``."""
         return cls((readings,), np.empty((1, 0)) if conditions is None else conditions[None])
+
+    @classmethod
+    def empty(cls, space: Space) -> "Evidence":
+        """Before any sensor of this solution is read."""
+        return cls.snapshot(Readings.empty(space))
 
     @property
     def is_empty(self) -> bool:

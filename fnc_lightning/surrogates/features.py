@@ -11,8 +11,8 @@ from fnc_lightning.core.transform import Transform
 from fnc_lightning.sensors.footprint import FOOTPRINT_POINTS, Footprints, bias_groups
 from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.bank import Bank
+from fnc_lightning.surrogates.protocol import Surrogate
 from fnc_lightning.surrogates.scaling import LEAST_NOISE
-from fnc_lightning.surrogates.surrogate import Surrogate
 
 __all__ = ["FeatureMoments", "Features"]
 

@@ -1,7 +1,6 @@
 """Folders with a JSON manifest and safetensors weights. Opening one never runs code from it."""
 
 import hashlib
-import importlib
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -16,21 +15,13 @@ from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.atomic import atomic_path, write_json
 from fnc_lightning.surrogates.bank import Bank
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.kinds import layout_networks, surrogate_class
+from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["MANIFEST", "best_device", "load_folder", "load_surrogate", "read_manifest", "save_folder", "save_surrogate"]
 
 MANIFEST = "manifest.json"
 FORMAT_VERSION = 2  # Version 1 lacks transforms, stations, weights and the bank, each of which is optional.
-
-# Imported by need: the operator's library is slow to import.
-_KINDS = {
-    "gaussian": ("surrogate", "GaussianSurrogate"),
-    "mixture": ("surrogate", "MixtureSurrogate"),
-    "coupling": ("coupling", "Coupling"),
-    "fno": ("operator", "OperatorSurrogate"),
-    "oracle": ("oracle", "Oracle"),
-}
 
 
 def best_device() -> torch.device:
@@ -94,7 +85,10 @@ def save_surrogate(surrogate: Surrogate, folder: str | Path, notes: Mapping[str,
         "settings": surrogate.settings(),
         "spaces": spaces,
     }
-    manifest |= {"unseen": None if surrogate.bank is None else surrogate.bank.unseen, "refines": surrogate.refines}
+    manifest |= {
+        "unseen": None if surrogate.bank is None else surrogate.bank.unseen,
+        "refines": bool(surrogate.refiner),
+    }
     save_folder(folder, manifest, tensors)
 
 
@@ -108,15 +102,20 @@ def load_surrogate(folder: str | Path) -> Surrogate:
             spaces[name] = Space.from_state(
                 description, {key.removeprefix(prefix): tensors.pop(key).numpy() for key in keys}
             )
-        module, kind = _KINDS["oracle" if manifest["settings"].get("noise_shape") else manifest["kind"]]
-        surrogate = getattr(importlib.import_module(f"fnc_lightning.surrogates.{module}"), kind)(
-            spaces, **manifest["settings"]
-        )
+        surrogate = _class_of(manifest["kind"], folder).restore(spaces, manifest["settings"], tensors)
         if manifest.get("unseen") is not None:
             kept = {key.removeprefix("bank."): each for key, each in tensors.items() if key.startswith("bank.")}
-            surrogate.bank, surrogate.refines = Bank(kept, manifest["unseen"]), manifest["refines"]
+            surrogate.bank = Bank(kept, manifest["unseen"])
+            surrogate.refiner = layout_networks(surrogate) if manifest["refines"] else None
         surrogate.load_state_dict(tensors)
     return surrogate.eval().requires_grad_(False)
+
+
+def _class_of(kind: str, folder: str | Path) -> Any:
+    try:
+        return surrogate_class(kind)
+    except InputError as error:
+        raise InputError(f"{folder} is damaged, or its kind of model is unknown here. {error}") from None
 
 
 def _weights(folder: Path, digest: str) -> Path:

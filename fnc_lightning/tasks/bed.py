@@ -19,8 +19,8 @@ from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.inference.langevin import LangevinSampler
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.io.atomic import write_json
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.instrument import Instrument
-from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.storage import load_surrogate, read_manifest
 from fnc_lightning.tasks.batches import Batch
@@ -81,7 +81,7 @@ class BEDModule(LightningModule):
         planner = Planner(
             surrogate,
             Instrument(noise).observation(space, 1),
-            Readings.empty(space),
+            Evidence.empty(space),
             resolve_goal(surrogate, self.goal),
             Constraints(existing=given),
             self.contrastive,

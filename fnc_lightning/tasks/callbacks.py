@@ -20,13 +20,14 @@ from fnc_lightning.design.planner import Planner
 from fnc_lightning.errors import InputError
 from fnc_lightning.evaluation.cases import Cases
 from fnc_lightning.evaluation.trial import Experiment
-from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.report.drawing import colour_scale, draw_points, draw_values, grid_axes
 from fnc_lightning.report.figures import SENSOR, png
 from fnc_lightning.report.quantities import Quantity, quantities
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
+from fnc_lightning.surrogates.latent.likelihood import Likelihood
 
 __all__ = ["PlacementProbe", "PriorSamples", "Reconstructions"]
 
@@ -152,7 +153,7 @@ class PlacementProbe(_Pictures):
         nodes = np.unique(nodes, axis=0)
         candidates = Sites.of(nodes, noise)
         goal, sampler = resolve_goal(coupling, None), TemperedSampler(_CHAINS)
-        planner = Planner(coupling, noise, Readings.empty(space), goal, Constraints(candidates), sampler=sampler)
+        planner = Planner(coupling, noise, Evidence.empty(space), goal, Constraints(candidates), sampler=sampler)
         cases = Cases(runs.ensemble.select(runs.held_out[: self.cases]))
         return Experiment(planner, cases, "batch", min(self.sensors, len(nodes)))
 

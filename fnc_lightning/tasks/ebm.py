@@ -11,11 +11,11 @@ from torchmetrics import MeanMetric
 from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.errors import InputError
 from fnc_lightning.networks import losses
-from fnc_lightning.surrogates.blur import Blur, Ladder
-from fnc_lightning.surrogates.code_map_fitting import fit_code_map
-from fnc_lightning.surrogates.coupling import Coupling
-from fnc_lightning.surrogates.encoder import Encoder
-from fnc_lightning.surrogates.expectation_maximisation import fit_mixture
+from fnc_lightning.networks.expectation_maximisation import fit_mixture
+from fnc_lightning.surrogates.coupling.blur import Blur, Ladder
+from fnc_lightning.surrogates.coupling.code_map_fitting import fit_code_map
+from fnc_lightning.surrogates.coupling.encoder import Encoder
+from fnc_lightning.surrogates.coupling.model import Coupling
 from fnc_lightning.surrogates.keys import RESULT, made_with
 from fnc_lightning.surrogates.scaling import Scaling
 from fnc_lightning.surrogates.storage import MANIFEST, load_surrogate, read_manifest, save_surrogate

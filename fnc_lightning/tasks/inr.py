@@ -13,8 +13,8 @@ from torchmetrics import MeanMetric
 from fnc_lightning.core.ensemble import SOLUTION, Field
 from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError
-from fnc_lightning.surrogates.encoder import Encoder
-from fnc_lightning.surrogates.pilots import choose, inr_optimiser, pilot_error, reconstruction_loss
+from fnc_lightning.surrogates.coupling.encoder import Encoder
+from fnc_lightning.surrogates.coupling.pilots import choose, inr_optimiser, pilot_error, reconstruction_loss
 from fnc_lightning.surrogates.scaling import Scaling, affordable_runs
 from fnc_lightning.surrogates.storage import load_folder, save_folder
 from fnc_lightning.tasks.batches import Batch, Batches

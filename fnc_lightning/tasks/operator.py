@@ -12,9 +12,9 @@ from torch import Tensor
 
 from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.errors import InputError
+from fnc_lightning.networks.expectation_maximisation import fit_mixture
 from fnc_lightning.simulation.problem import DRIVING_NOISE
-from fnc_lightning.surrogates.expectation_maximisation import fit_mixture
-from fnc_lightning.surrogates.operator_fitting import untrained_operator, with_residual
+from fnc_lightning.surrogates.operator.fitting import untrained_operator, with_residual
 from fnc_lightning.surrogates.scaling import affordable_runs
 from fnc_lightning.surrogates.storage import load_surrogate, save_surrogate
 from fnc_lightning.tasks.batches import Batch

@@ -1,15 +1,18 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from toys import cosines, linear
 
 from fnc_lightning.design.bounds import adaptive_contrastive_bound, nested_monte_carlo, prior_contrastive_bound
-from fnc_lightning.design.contrastive import Contrastive, ContrastiveLoss
+from fnc_lightning.design.contrastive import Contrastive
 from fnc_lightning.design.planner import Planner
-from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.sensors.gaussian import GaussianNoise
 from fnc_lightning.sensors.observation import Observation
+from fnc_lightning.surrogates.latent.contrastive import ContrastiveLoss
+from fnc_lightning.surrogates.latent.likelihood import Likelihood
 
 NOISE = 0.3
 SENSORS = GaussianNoise(torch.tensor(NOISE))
@@ -52,7 +55,7 @@ def planner(contrastive=None):
     return Planner(
         surrogate,
         Observation.plain(np.array([[NOISE]]), 1),
-        surrogate.readings([], [], NOISE)["solution"],
+        surrogate.evidence([], [], NOISE),
         "joint",
         contrastive=contrastive,
     )
@@ -83,8 +86,7 @@ def test_each_objective_climbs_to_a_most_informative_pair(bound):
 
 
 def test_the_reported_gain_does_not_saturate():
-    sharp = planner()
-    sharp.sensor = Observation.plain(np.array([[1e-3]]), 1)
+    sharp = replace(planner(), sensor=Observation.plain(np.array([[1e-3]]), 1))
     layout = sharp.describe(sharp.optimise(4))
     assert layout.information_gain == pytest.approx(
         float(torch.slogdet(cosines(layout.positions[:, 0], 4).double() / 1e-3)[1]), abs=0.05

@@ -68,7 +68,7 @@ def test_the_energy_changes_the_layout():
 
     def place(prior):
         surrogate = Formula(2, lambda z, x: torch.where(x < 0.5, 1.5 * z[:, :1], z[:, 1:]), prior)
-        sensor, none = Observation.plain(np.array([[0.1]]), 1), surrogate.readings([], [], 0.1)["solution"]
+        sensor, none = Observation.plain(np.array([[0.1]]), 1), surrogate.evidence([], [], 0.1)
         return Planner(surrogate, sensor, none, "solution").optimise(1).positions[0, 0]
 
     assert place(Energy(2)) < 0.5 <= place(Pinning(2))

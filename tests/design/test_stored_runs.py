@@ -1,12 +1,15 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from scipy.special import softmax
 from toys import on_line, trained
 
 from fnc_lightning.design.cross_fitting import CrossFitted
-from fnc_lightning.design.plausible_runs import plausible_runs
 from fnc_lightning.pipeline.arguments import make_planner
+from fnc_lightning.pipeline.placing import checked_layout
 from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.surrogates.mixture.plausible_runs import plausible_runs
 
 
 def peak(source, x):
@@ -50,6 +53,8 @@ def test_a_campaign_closes_in_on_the_steepest_flank(model):
 
 def test_a_layout_that_is_chosen_on_folds_of_real_runs_leaves_what_it_forecasts(model, monkeypatch):
     monkeypatch.setattr("fnc_lightning.design.planner._OVERCONFIDENT", 0)
+    searches = mock.Mock(wraps=CrossFitted)
+    monkeypatch.setattr("fnc_lightning.design.planner.CrossFitted", searches)
     planner = make_planner(model._surrogate, 0.5)
     sites = planner.optimise(2)
     source = np.random.default_rng(1).random(400)
@@ -58,5 +63,5 @@ def test_a_layout_that_is_chosen_on_folds_of_real_runs_leaves_what_it_forecasts(
         model.evaluate(fresh, 0.5, layout=each)["parameter"]["unexplained_variance"]
         for each in (sites.positions, [[0.45], [0.55]])
     )
-    assert isinstance(planner._objective, CrossFitted)
-    assert planner.error(sites) == pytest.approx(chosen, rel=0.35) and chosen < bunched / 2
+    assert searches.call_count == 1
+    assert checked_layout(planner, sites).expected_error[-1] == pytest.approx(chosen, rel=0.35) and chosen < bunched / 2

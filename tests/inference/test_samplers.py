@@ -5,11 +5,11 @@ from toys import Formula, cosines, linear
 
 from fnc_lightning.inference.diagnostics import effective_size
 from fnc_lightning.inference.langevin import LangevinSampler
-from fnc_lightning.inference.likelihood import Likelihood
 from fnc_lightning.inference.posterior import Posterior
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.networks.energies import Energy
 from fnc_lightning.networks.mixture import GaussianMixture
+from fnc_lightning.surrogates.latent.likelihood import Likelihood
 
 POSITIONS, VALUES, NOISE = [0.1, 0.5, 0.8], [0.9, -0.2, 0.4], 0.3
 
@@ -88,6 +88,6 @@ def test_copies_count_once():
 )
 def test_unconverged_chains_are_reported(sampler):
     surrogate = Formula(3, lambda latents, x: (3 * latents @ cosines(x, 3).T).sin())
-    posterior = Posterior(surrogate, surrogate.readings(POSITIONS, VALUES, 0.001), sampler)
+    posterior = Posterior(surrogate, surrogate.evidence(POSITIONS, VALUES, 0.001), sampler)
     assert not posterior.diagnostics.converged
     assert "did not converge" in posterior.to_xarray().attrs["warnings"]

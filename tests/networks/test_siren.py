@@ -3,7 +3,7 @@ import torch
 
 from fnc_lightning.networks.siren import ModulatedSiren
 from fnc_lightning.networks.trigonometry import cosine, sine_
-from fnc_lightning.surrogates.pilots import choose
+from fnc_lightning.surrogates.coupling.pilots import choose
 
 
 def autograd_codes(siren, points, values, rate):

@@ -10,7 +10,7 @@ from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.pipeline.configs import CONFIGS, FILE_CONFIGS, stage_config
 from fnc_lightning.pipeline.recipe import Recipe
-from fnc_lightning.surrogates.operator_fitting import untrained_operator
+from fnc_lightning.surrogates.operator.fitting import untrained_operator
 from fnc_lightning.surrogates.storage import load_surrogate, read_manifest, save_surrogate
 from fnc_lightning.tasks.batches import Batch
 from fnc_lightning.tasks.operator import OperatorModule

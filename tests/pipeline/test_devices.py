@@ -9,10 +9,11 @@ import torch
 from toys import bumps, on_line, smooth, trained
 
 import fnc_lightning as fnc
-from fnc_lightning.inference import amortised
 from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.networks import losses
-from fnc_lightning.surrogates.blur import Blur, Ladder
+from fnc_lightning.surrogates.amortised import network
+from fnc_lightning.surrogates.amortised.refinement import LayoutNetworks
+from fnc_lightning.surrogates.coupling.blur import Blur, Ladder
 from fnc_lightning.surrogates.storage import best_device
 
 
@@ -76,12 +77,12 @@ def test_a_coupling_places_and_infers_as_on_the_cpu(bump_model, options):
 
 
 def test_so_do_the_mixture_and_its_network(tmp_path, monkeypatch):
-    monkeypatch.setattr(amortised, "_STEPS", 10)
+    monkeypatch.setattr(network, "_STEPS", 10)
     u = smooth(np.linspace(0, 1, 11), 300, 0.3)
     mixture = trained(on_line(np.exp(2 * u), k=u[:, 2], wet=u[:, 8] > 0), tmp_path, "mixture", parameter=["k", "wet"])
-    mixture._surrogate.refines = True
+    mixture._surrogate.refiner = LayoutNetworks(mixture._surrogate)
     with on_gpu(mixture.folder) as model:
-        model._surrogate.refines = True
+        model._surrogate.refiner = LayoutNetworks(model._surrogate)
         actual = work(model, footprint=0.1)
     np.testing.assert_allclose(actual, work(mixture, footprint=0.1), atol=1e-4)
 

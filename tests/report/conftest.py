@@ -6,8 +6,8 @@ import xarray as xr
 
 import fnc_lightning as fnc
 from fnc_lightning.io.runs.read import read_runs
+from fnc_lightning.surrogates.kriging.model import GaussianSurrogate
 from fnc_lightning.surrogates.storage import save_surrogate
-from fnc_lightning.surrogates.surrogate import GaussianSurrogate
 
 
 def make_runs(kind, count=40):
@@ -51,7 +51,7 @@ def runs_of():
 @pytest.fixture
 def model_of(tmp_path):
     def fit(runs, request):
-        save_surrogate(GaussianSurrogate.fit(read_runs(runs, **request)), tmp_path / "model", {"request": request})
+        save_surrogate(GaussianSurrogate.of_runs(read_runs(runs, **request)), tmp_path / "model", {"request": request})
         return fnc.load(tmp_path / "model")
 
     return fit

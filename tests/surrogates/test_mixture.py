@@ -11,6 +11,7 @@ from toys import bump, bumps, trained
 
 from fnc_lightning.evaluation.choice import best_kind, compare, held_out_scores
 from fnc_lightning.io.runs.read import read_runs
+from fnc_lightning.surrogates.amortised.refinement import LayoutNetworks
 
 SENSORS, NOISE = np.array([0.25, 0.5, 0.75]), 0.05
 
@@ -24,7 +25,7 @@ def mixture(tmp_path_factory):
 
 @pytest.mark.parametrize("refines", [False, True])
 def test_the_posterior_is_near_exact_bayes(mixture, monkeypatch, refines):
-    monkeypatch.setattr(mixture._surrogate, "refines", refines)
+    monkeypatch.setattr(mixture._surrogate, "refiner", LayoutNetworks(mixture._surrogate) if refines else None)
     generator = np.random.default_rng(3)
     centres, heights = generator.uniform(0.2, 0.8, 50_000), generator.normal(1, 0.15, 50_000)
     values, gaps, ratios = bump(centres, heights, SENSORS), [], []

@@ -6,11 +6,11 @@ from toys import TINY, Formula, bump, bumps, trained
 from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.networks import losses
 from fnc_lightning.networks.energies import CorrectedMixture, GatedEnergy
+from fnc_lightning.networks.expectation_maximisation import fit_mixture
 from fnc_lightning.networks.mixture import GaussianMixture
 from fnc_lightning.pipeline.configs import merge
-from fnc_lightning.surrogates.blur import Blur, Ladder
-from fnc_lightning.surrogates.code_map_fitting import fit_code_map
-from fnc_lightning.surrogates.expectation_maximisation import fit_mixture
+from fnc_lightning.surrogates.coupling.blur import Blur, Ladder
+from fnc_lightning.surrogates.coupling.code_map_fitting import fit_code_map
 from fnc_lightning.surrogates.storage import load_surrogate
 
 TWO_MODES = GaussianMixture(

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fnc_lightning.inference.sensor_probe import SensorProbe
+from fnc_lightning.surrogates.latent.sensor_probe import SensorProbe
 from fnc_lightning.surrogates.scaling import LEAST_NOISE
 
 __all__ = ["NonGaussian"]

@@ -15,7 +15,7 @@ from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.bank import Bank
 from fnc_lightning.surrogates.features import Features
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["plausible_runs"]
 

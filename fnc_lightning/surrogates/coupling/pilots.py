@@ -11,7 +11,7 @@ from torch import Tensor
 from fnc_lightning.core.ensemble import Field
 from fnc_lightning.networks.schedule import one_cycle
 from fnc_lightning.progress import progress
-from fnc_lightning.surrogates.encoder import Encoder
+from fnc_lightning.surrogates.coupling.encoder import Encoder
 
 __all__ = ["choose", "inr_optimiser", "pilot_error", "reconstruction_loss"]
 

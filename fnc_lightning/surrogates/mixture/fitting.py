@@ -9,9 +9,9 @@ from fnc_lightning.core.ensemble import SOLUTION
 from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.bank import Bank
 from fnc_lightning.surrogates.features import FeatureMoments, Features
-from fnc_lightning.surrogates.gaussian_sum import GaussianSum
+from fnc_lightning.surrogates.mixture.gaussian_sum import GaussianSum
 from fnc_lightning.surrogates.neighbourhoods import Neighbourhoods
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["fit_neighbourhoods"]
 

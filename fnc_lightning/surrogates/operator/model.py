@@ -13,10 +13,11 @@ from fnc_lightning.errors import InputError
 from fnc_lightning.networks.energies import Energy
 from fnc_lightning.networks.fourier import FourierOperator
 from fnc_lightning.networks.neural_spde import NeuralSPDE
-from fnc_lightning.surrogates.components import PrincipalComponents
-from fnc_lightning.surrogates.grid import Grid
+from fnc_lightning.surrogates.latent.model import LatentSurrogate
 from fnc_lightning.surrogates.memo import Memo
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.operator.components import PrincipalComponents
+from fnc_lightning.surrogates.operator.grid import Grid
+from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["OperatorSurrogate", "input_channels"]
 
@@ -24,7 +25,7 @@ _CELLS_IN_A_PASS = 8192  # Keeps the network's activations in the processor's ca
 _VALUES_IN_A_BATCH = 2**18
 
 
-class OperatorSurrogate(Surrogate):
+class OperatorSurrogate(LatentSurrogate):
     """Latents are the principal components of the input, which the operator maps to the solution on its grid.
 
     The input is the parameter or, where there is none, the solution's first variable. An input function is
@@ -43,6 +44,7 @@ class OperatorSurrogate(Surrogate):
     """
 
     kind = "fno"
+    description = "a neural operator"
     landmarks: Tensor
     noise_scale: Tensor
 
@@ -76,6 +78,12 @@ class OperatorSurrogate(Surrogate):
         )
         self.solutions = Memo()
         self.register_load_state_dict_post_hook(lambda module, _: module.solutions.clear())
+
+    @classmethod
+    def restore(cls, spaces: dict[str, Space], settings: dict[str, Any], tensors: dict[str, Tensor]) -> Surrogate:
+        from fnc_lightning.surrogates.operator.oracle import Oracle  # A subclass of this one.
+
+        return (Oracle if settings.get("noise_shape") else cls)(spaces, **settings)
 
     def settings(self) -> dict[str, Any]:
         return {

@@ -6,15 +6,15 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from fnc_lightning.core.ensemble import SOLUTION, VECTOR
-from fnc_lightning.inference.conditional import Gaussians
 from fnc_lightning.inference.resampling import systematic
 from fnc_lightning.networks.density import Density, DensityNetworks
 from fnc_lightning.networks.schedule import one_cycle
 from fnc_lightning.progress import progress
 from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.bank import leading_directions
+from fnc_lightning.surrogates.conditional import Gaussians
 from fnc_lightning.surrogates.features import Features
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["Amortised"]
 

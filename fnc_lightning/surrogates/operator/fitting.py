@@ -6,9 +6,9 @@ import numpy as np
 
 from fnc_lightning.core.ensemble import SOLUTION, Ensemble
 from fnc_lightning.errors import InputError
-from fnc_lightning.surrogates.components import PrincipalComponents
-from fnc_lightning.surrogates.operator import OperatorSurrogate, input_channels
-from fnc_lightning.surrogates.oracle import Oracle
+from fnc_lightning.surrogates.operator.components import PrincipalComponents
+from fnc_lightning.surrogates.operator.model import OperatorSurrogate, input_channels
+from fnc_lightning.surrogates.operator.oracle import Oracle
 from fnc_lightning.surrogates.scaling import Scaling, affordable_runs
 
 __all__ = ["untrained_operator", "with_residual"]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from fnc_lightning.networks.mixture import GaussianMixture
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.latent.model import LatentSurrogate
 
 __all__ = ["Blur", "Ladder"]
 
@@ -34,7 +34,7 @@ class Blur:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, surrogate: Surrogate, latents: Tensor) -> "Blur":
+    def of(cls, surrogate: LatentSurrogate, latents: Tensor) -> "Blur":
         """By central differences, at a few of the runs' latents."""
         some, steps = latents[:_RUNS], _STEP * torch.eye(latents.shape[1], device=latents.device)
         gram = torch.zeros_like(steps)

@@ -10,7 +10,7 @@ from torch import Tensor
 from fnc_lightning.core.ensemble import Field
 from fnc_lightning.errors import InputError
 from fnc_lightning.surrogates.memo import Memo
-from fnc_lightning.surrogates.operator import OperatorSurrogate
+from fnc_lightning.surrogates.operator.model import OperatorSurrogate
 
 __all__ = ["Oracle"]
 

@@ -1,42 +1,38 @@
-"""The protocol that inference and design rely on, and its members without networks: kriging and the local mixture."""
+"""Models whose values are a function of a latent vector, plus a Gaussian residual."""
 
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from fnc_lightning.core.ensemble import Ensemble, Field
+from fnc_lightning.core.ensemble import SOLUTION, Ensemble, Field
 from fnc_lightning.core.space import Space
 from fnc_lightning.networks.energies import Energy
+from fnc_lightning.progress import progress
+from fnc_lightning.sensors.evidence import Evidence
+from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.surrogates.bank import Bank
-from fnc_lightning.surrogates.factors import fit_factors
-from fnc_lightning.surrogates.memo import Memo
+from fnc_lightning.surrogates.belief import Belief
+from fnc_lightning.surrogates.conditional import Conditional, Sampler
+from fnc_lightning.surrogates.known import run_readings, snapshot_readings
+from fnc_lightning.surrogates.latent.belief import LatentBelief
+from fnc_lightning.surrogates.latent.conditional import LatentConditional
+from fnc_lightning.surrogates.latent.factors import fit_factors
+from fnc_lightning.surrogates.latent.likelihood import Likelihood
+from fnc_lightning.surrogates.mixture.belief import LocalBelief
 from fnc_lightning.surrogates.nodal import borrow_for_scarce_nodes, fill_gaps, snap_to_nodes
-from fnc_lightning.surrogates.scaling import Scaling, affordable_runs
+from fnc_lightning.surrogates.protocol import Surrogate
+from fnc_lightning.surrogates.scaling import affordable_runs
 
-__all__ = ["GaussianSurrogate", "MixtureSurrogate", "Probe", "Surrogate"]
+__all__ = ["LatentSurrogate", "Probe"]
 
 _ENOUGH_RUNS, _MOST_DRAWN_VALUES = 500, 2e7
 _POINTS_AT_ONCE = 8192  # Keeps a network's activations in the processor's cache.
-
-
-class _Residual(nn.Module):
-    """What `Surrogate.decode` leaves of one field, at its nodes: a trend in the latents, and Gaussian scatter."""
-
-    loadings: Tensor
-    nugget: Tensor
-    amplitude: Tensor
-
-    def __init__(self, space: Space, columns: int) -> None:
-        super().__init__()
-        shape = (len(space.domain.nodes), space.model_channels)
-        self.register_buffer("loadings", torch.zeros(*shape, columns))
-        self.register_buffer("nugget", torch.zeros(shape))
-        self.register_buffer("amplitude", torch.zeros(shape))
 
 
 @dataclass(frozen=True)
@@ -47,7 +43,7 @@ class Probe:
     and shared by all points and fields, and ``noise`` is independent.
     """
 
-    surrogate: "Surrogate"
+    surrogate: "LatentSurrogate"
     field: str
     points: Tensor
     offset: Tensor
@@ -68,47 +64,53 @@ class Probe:
         return self(latents) + factors @ self.basis.T + self.nugget.sqrt() * noise
 
 
-class Surrogate(nn.Module):
+class LatentSurrogate(Surrogate):
     """A prior over a latent vector, a differentiable map from latents and points to values, and a Gaussian residual.
 
-    A subclass sets `prior`, and overrides `decode`, `encode` and `settings`.
+    A subclass gives `decode` and `encode`. What `decode` leaves of a field is a trend in the latents and Gaussian
+    scatter, whose ``loadings`` and ``nugget`` are known at the nodes.
 
     Args:
         spaces: The fields' variables and domains.
         prior: The energy over the latents.
         factors: The residual's rank.
-
-    Attributes:
-        bank: The runs that it keeps, if it does.
-        refines: Whether a network for each layout has the last word on hidden numbers.
-        memo: For work that all readings of one layout share.
-        refinements: For those networks, which are too costly to be crowded out of that.
     """
 
-    kind: ClassVar[str]
-
     def __init__(self, spaces: dict[str, Space], prior: Energy, factors: int = 0) -> None:
-        super().__init__()
-        self.spaces, self.prior, self.factors = spaces, prior, factors
-        self.scalings: Any = nn.ModuleDict({name: Scaling(space) for name, space in spaces.items()})
-        self.bank: Bank | None = None
-        self._means = Memo()
-        self.refines, self.memo, self.refinements = False, Memo(), Memo()
-        columns = 1 + self.latent_size + factors
-        self.residuals: Any = nn.ModuleDict({name: _Residual(space, columns) for name, space in spaces.items()})
+        super().__init__(spaces)
+        self.prior = prior
+        self.factors = factors
+        for residual in self.residuals.values():
+            shape = residual.amplitude.shape
+            residual.register_buffer("loadings", torch.zeros(*shape, 1 + self.latent_size + factors))
+            residual.register_buffer("nugget", torch.zeros(shape))
+
+    def condition(self, evidence: Evidence, sampler: Sampler, generator: torch.Generator) -> Conditional:
+        return LatentConditional(Likelihood(self, snapshot_readings(self, evidence)), sampler, generator)
+
+    def belief(self, evidence: Evidence, sensors: Sequence[Observation]) -> Belief:
+        """Latents describe plain sensors of plain values. Any others are tried on the runs."""
+        if all(each.is_plain for each in sensors) and not self.spaces[SOLUTION].is_transformed:
+            return LatentBelief(Likelihood(self, snapshot_readings(self, evidence)))
+        return LocalBelief(self, evidence)
+
+    @torch.no_grad()
+    def log_density(self, runs: Ensemble) -> np.ndarray:
+        """That of each run's code, and of what the code leaves."""
+        latents = self.encode(runs)
+        densities = -self.prior(latents).double()
+        for run in progress(range(len(runs) if self.factors else 0), "Weighing runs"):
+            likelihood = Likelihood(self, run_readings(self, runs, run), linearised=True)
+            densities[run] += likelihood.log_prob(latents[[run]])[0]
+        return densities.cpu().numpy()
 
     @property
     def latent_size(self) -> int:
         return self.prior.base.size
 
     @property
-    def device(self) -> torch.device:
-        return self.prior.base.means.device
-
-    @property
-    def is_local(self) -> bool:
-        """Whether posteriors come from the bank's neighbourhoods, and not from the latents and the residual."""
-        return False
+    def is_sampled(self) -> bool:
+        return self.latent_size > 0
 
     @property
     def runs(self) -> Bank:
@@ -137,39 +139,20 @@ class Surrogate(nn.Module):
         factors = torch.randn(count, self.factors, generator=generator, device=self.device)
         return self.probe(field, points).draw(latents, factors, generator)
 
-    def mean_run(self, field: str) -> Tensor:
-        """The runs' mean of the embedded values in the data's own units, ``(nodes, model channels)``."""
-        scaling = self.scalings[field]
-        if not any(each.transform.warps for each in scaling.space.variables):
-            return scaling.mean
-        return self._means(
-            field, lambda: scaling.mean.new_tensor((self.bank or self.runs).mean_in_units(field, scaling))
-        )
-
-    def interpolation_variance(self, field: str, points: Tensor) -> Tensor:
-        """Of scaled values between nodes, ``(points, channels)``."""
-        stencil = self.scalings[field].interpolator.stencil(points)
-        return stencil.nearby(self.residuals[field].amplitude) * stencil.variance[:, None].float()
-
     def settings(self) -> dict[str, Any]:
-        """The constructor's arguments after ``spaces``, as JSON."""
         return {"factors": self.factors}
 
     def batch_size(self, points: int) -> int:
         """How many functions to decode in one call."""
         return max(1, _POINTS_AT_ONCE * (1 if self.device.type == "cpu" else 64) // max(points, 1))
 
+    @abstractmethod
     def decode(self, latents: Tensor, field: str, points: Tensor) -> Tensor:
         """Scaled values ``(count, points, channels)`` at ``([count,] points, dims)`` in the unit box."""
-        return latents.new_zeros(len(latents), points.shape[-2], self.spaces[field].model_channels)
 
+    @abstractmethod
     def encode(self, runs: Ensemble) -> Tensor:
         """The runs' latents, ``(runs, latent_size)``."""
-        return torch.zeros(len(runs), self.latent_size, device=self.device)
-
-    def knowing(self, driving_noise: np.ndarray | None) -> "Surrogate":
-        """The model of one run whose driving noise is known. Only an oracle makes use of that."""
-        return self
 
     def probe(self, field: str, points: Tensor) -> Probe:
         """The field at ``(points, dims)`` in the unit box; differentiable in the points."""
@@ -224,32 +207,3 @@ class Surrogate(nn.Module):
                 errors = torch.from_numpy(snap_to_nodes(field.space.domain, some.positions, errors.numpy()))
             parts.append(errors)
         return torch.from_numpy(borrow_for_scarce_nodes(field.space.domain, torch.cat(parts).numpy())).flatten(1)
-
-
-class GaussianSurrogate(Surrogate):
-    """Kriging: no latents, so that the residual is the runs' own mean and covariance."""
-
-    kind = "gaussian"
-
-    def __init__(self, spaces: dict[str, Space], factors: int = 0) -> None:
-        super().__init__(spaces, Energy(0), factors)
-
-    @classmethod
-    def fit(cls, runs: Ensemble, indices: np.ndarray | None = None) -> Self:
-        surrogate, indices = cls(runs.spaces), np.arange(len(runs)) if indices is None else indices
-        surrogate.scalings.update({name: Scaling.fit(field, indices) for name, field in runs.fields.items()})
-        return surrogate.fit_residual(runs, indices)
-
-
-class MixtureSurrogate(GaussianSurrogate):
-    """The local mixture: a Gaussian for each neighbourhood of the runs in its bank. With only one, it is kriging."""
-
-    kind = "mixture"
-
-    @property
-    def is_local(self) -> bool:
-        return self.bank is not None and len(self.bank.members) > 1
-
-    @property
-    def runs(self) -> Bank:
-        return self.bank or super().runs

@@ -1,95 +1,26 @@
-"""What is known before the next sensors are read, as a mixture of Gaussians over all values."""
-
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+"""The belief of a model with latents."""
 
 import torch
 from torch import Tensor
 
 from fnc_lightning.core.ensemble import SOLUTION
-from fnc_lightning.inference.likelihood import Likelihood
+from fnc_lightning.design.contrastive import Contrastive
 from fnc_lightning.inference.linearise import approximate_posterior, cubature, spread_points
 from fnc_lightning.networks.energies import Energy
 from fnc_lightning.networks.mixture import GaussianMixture
+from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.sensors.sites import Sites
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.belief import Belief, Moments, Sensed, weighty
+from fnc_lightning.surrogates.conditional import Sampler
+from fnc_lightning.surrogates.latent.contrastive import ContrastiveLoss
+from fnc_lightning.surrogates.latent.likelihood import Likelihood
+from fnc_lightning.surrogates.mixture.belief import closer_belief
 
-__all__ = ["Belief", "LatentBelief", "Moments", "Sensed", "weighty"]
+__all__ = ["LatentBelief"]
 
-_IGNORED_WEIGHT = 0.01  # The lightest components cost as much time as the others, and change no layout.
 _DECODED_POINTS = 400_000  # About half a second of decoding.
 _LEAST_NODES = 256
 _TILTING_DRAWS = 256
-
-
-@dataclass(frozen=True)
-class Moments:
-    """In component ``k`` the values are ``mean[k] + scatter[k] @ noise + basis @ factors``, plus a nugget.
-
-    Attributes:
-        mean: ``(components, values)``.
-        scatter: ``(components, values, members)``.
-        basis: ``(values, factors)``.
-        nugget: ``(values,)``.
-        observed: The values in real runs that the components were not fitted to, ``(runs, values)``; there may be none.
-    """
-
-    mean: Tensor
-    scatter: Tensor
-    basis: Tensor
-    nugget: Tensor
-    observed: Tensor
-
-    @classmethod
-    def joined(cls, parts: Sequence["Moments"]) -> "Moments":
-        axes = {"mean": 1, "scatter": 1, "basis": 0, "nugget": 0, "observed": 1}
-        return cls(*(torch.cat([getattr(part, name) for part in parts], axis) for name, axis in axes.items()))
-
-    def select(self, values: Any, weights: Tensor) -> "Moments":
-        scaled = weights[:, None]
-        return Moments(
-            self.mean[:, values] * weights,
-            self.scatter[:, values] * scaled,
-            self.basis[values] * scaled,
-            self.nugget[values] * weights.square(),
-            self.observed[:, values] * weights,
-        )
-
-
-@dataclass(frozen=True)
-class Sensed:
-    """What some sensors read. The first dimension of their errors has an entry for each component, or one for all.
-
-    Attributes:
-        moments: Of the readings less their errors, over ``sensors * channels`` values.
-        variance: Of the independent errors, ``(components, sensors, channels)``; infinite for what is not read.
-        bias: A root of the shared errors' covariance, ``(components, sensors, channels, variables)``.
-    """
-
-    moments: Moments
-    variance: Tensor
-    bias: Tensor
-
-
-class Belief(ABC):
-    """A mixture, whose components have the ``log_weights``."""
-
-    surrogate: Surrogate
-    log_weights: Tensor
-
-    @abstractmethod
-    def affordable_points(self, field: str) -> int:
-        """At how many points `moments` takes a fraction of a second."""
-
-    @abstractmethod
-    def moments(self, field: str, points: Tensor) -> Moments:
-        """Of a field's scaled values at points in the unit box."""
-
-    @abstractmethod
-    def sense(self, sites: Sites, points: Tensor | None = None) -> Sensed:
-        """The sites' sensors, at their own positions or moved to ``points``."""
 
 
 class LatentBelief(Belief):
@@ -97,7 +28,9 @@ class LatentBelief(Belief):
 
     @torch.no_grad()
     def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood, self.surrogate = likelihood, likelihood.surrogate
+        self.likelihood = likelihood
+        self.surrogate = likelihood.surrogate
+        self.scalings = likelihood.surrogate.scalings
         mixture = _tilted(approximate_posterior(likelihood)[0], self.surrogate.prior)
         mixture = mixture.select(weighty(mixture.log_weights))
         self.log_weights = mixture.log_weights
@@ -123,11 +56,11 @@ class LatentBelief(Belief):
         variance = scaling.gaussian_noise(sites.noise).noise.square()[None]
         return Sensed(moments, variance, variance.new_zeros(*variance.shape, 0))
 
+    def closer(self, sensor: Observation) -> Belief | None:
+        return closer_belief(self.surrogate, self.likelihood.readings, sensor)
 
-def weighty(log_weights: Tensor) -> Tensor:
-    """All components but the lightest."""
-    weights, order = log_weights.softmax(0).sort()
-    return order[weights.cumsum(0) > _IGNORED_WEIGHT]
+    def bound(self, settings: Contrastive, sampler: Sampler, fixed: Sites, moving: Sites, seed: int) -> ContrastiveLoss:
+        return ContrastiveLoss(settings, self.likelihood, sampler, fixed, moving, seed)
 
 
 def _tilted(mixture: GaussianMixture, energy: Energy) -> GaussianMixture:

@@ -1,6 +1,7 @@
 """One field's readings in a surrogate's scaled units, beside what the surrogate predicts for them."""
 
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -10,7 +11,9 @@ from fnc_lightning.core.transform import Transform
 from fnc_lightning.sensors.footprint import Footprints, bias_groups
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.surrogates.scaling import LEAST_NOISE
-from fnc_lightning.surrogates.surrogate import Surrogate
+
+if TYPE_CHECKING:
+    from fnc_lightning.surrogates.latent.model import LatentSurrogate
 
 __all__ = ["SensorProbe"]
 
@@ -27,7 +30,7 @@ class SensorProbe:
         curved: Which values have a likelihood that is not Gaussian in these units.
     """
 
-    def __init__(self, surrogate: Surrogate, field: str, readings: Readings) -> None:
+    def __init__(self, surrogate: "LatentSurrogate", field: str, readings: Readings) -> None:
         self.surrogate, self.readings, self.scaling = surrogate, readings, surrogate.scalings[field]
         scaling, space = self.scaling, surrogate.spaces[field]
         self.sensors, self._footprints = (

@@ -9,15 +9,15 @@ from fnc_lightning.core.ensemble import SOLUTION, Ensemble
 from fnc_lightning.core.space import Space
 from fnc_lightning.networks.code_map import CodeMap
 from fnc_lightning.networks.energies import CorrectedMixture, GatedEnergy
-from fnc_lightning.surrogates.encoder import Encoder
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.coupling.encoder import Encoder
+from fnc_lightning.surrogates.latent.model import LatentSurrogate
 
 __all__ = ["Coupling"]
 
 _ENERGIES = {"mixture": CorrectedMixture, "gated": GatedEnergy}
 
 
-class Coupling(Surrogate):
+class Coupling(LatentSurrogate):
     """Built from settings alone, and then given its weights.
 
     Args:
@@ -29,6 +29,7 @@ class Coupling(Surrogate):
     """
 
     kind = "coupling"
+    description = "a coupling"
 
     def __init__(
         self,

@@ -1,21 +1,22 @@
 """The last step of inference: a network for the layout shares the say on hidden numbers, as far as it earns it."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from fnc_lightning.core.ensemble import SOLUTION, VECTOR
-from fnc_lightning.inference.amortised import Amortised
-from fnc_lightning.inference.conditional import Gaussians, condition
+from fnc_lightning.core.ensemble import VECTOR
+from fnc_lightning.inference.resampling import matched
 from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.amortised.network import Amortised
+from fnc_lightning.surrogates.conditional import Conditional, Gaussians, JointDraws
+from fnc_lightning.surrogates.memo import Memo
+from fnc_lightning.surrogates.protocol import Surrogate
 
-__all__ = ["Refinement", "matched"]
+__all__ = ["LayoutNetworks", "Refinement"]
 
 _SAMPLED_CASES, _CHAINS = 96, 64  # Where each of the surrogate's posteriors needs a sampler.
-_MATCHED_AT_ONCE = 512
 
 
 class Refinement:
@@ -31,9 +32,9 @@ class Refinement:
     def __init__(self, surrogate: Surrogate, sites: Sites) -> None:
         self.network, scaling = Amortised(surrogate, sites), surrogate.scalings[VECTOR]
         generator, own = torch.Generator(surrogate.device).manual_seed(0), []
-        for values in self.network.readings[0, : _SAMPLED_CASES if surrogate.latent_size else None]:
-            conditional = condition(
-                surrogate, {SOLUTION: Readings.of(sites, values)}, TemperedSampler(_CHAINS), generator
+        for values in self.network.readings[0, : _SAMPLED_CASES if surrogate.is_sampled else None]:
+            conditional = surrogate.condition(
+                Evidence.snapshot(Readings.of(sites, values)), TemperedSampler(_CHAINS), generator
             )
             own.append(conditional.gaussians(VECTOR, scaling.points()).centres.mean(0))
         truth = surrogate.runs.values(VECTOR)[self.network.left_out, 0]
@@ -54,10 +55,6 @@ class Refinement:
         }
         self.error_ratios = {name: stacked / alone for name, (stacked, alone, _, _) in by_variable.items()}
         self.luck = {name: every / first for name, (_, _, every, first) in by_variable.items()}
-
-    @classmethod
-    def of(cls, surrogate: Surrogate, sites: Sites) -> "Refinement":
-        return surrogate.refinements(sites.key, lambda: cls(surrogate, sites))
 
     def gaussians(self, own: Gaussians, readings: Readings) -> Gaussians:
         """The surrogate's, with the network's share of the draws replaced."""
@@ -83,10 +80,42 @@ class Refinement:
         return own
 
 
-def matched(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """The order of ``new`` draws that puts each nearest to an ``old`` one, to fit that draw's other variables."""
-    from scipy.optimize import linear_sum_assignment  # Slow to import, and only samples need it.
+class LayoutNetworks:
+    """A model's `Refiner`. It keeps the last few networks, which are too costly to share a memo with other work."""
 
-    blocks = [slice(start, start + _MATCHED_AT_ONCE) for start in range(0, len(old), _MATCHED_AT_ONCE)]
-    orders = [each.start + linear_sum_assignment(old[each] @ new[each].T, maximize=True)[1] for each in blocks]
-    return np.concatenate([np.empty(0, int), *orders])
+    def __init__(self, surrogate: Surrogate) -> None:
+        self._surrogate = surrogate
+        self._kept = Memo()
+
+    def refine(self, conditional: Conditional, evidence: Evidence) -> Conditional:
+        return _Refined(conditional, self._refinement(evidence), evidence.windows[0])
+
+    def error_ratios(self, evidence: Evidence) -> dict[str, float]:
+        refinement = self._refinement(evidence)
+        return {name: ratio * refinement.luck[name] for name, ratio in refinement.error_ratios.items()}
+
+    def _refinement(self, evidence: Evidence) -> Refinement:
+        sites = evidence.windows[0].sites
+        return self._kept(sites.key, lambda: Refinement(self._surrogate, sites))
+
+
+class _Refined(Conditional):
+    def __init__(self, own: Conditional, refinement: Refinement, readings: Readings) -> None:
+        self._own = own
+        self._refinement = refinement
+        self._readings = readings
+        self.diagnostics = own.diagnostics
+        self.fits = own.fits
+
+    def gaussians(self, field: str, points: Tensor, thin: bool = False) -> Gaussians:
+        own = self._own.gaussians(field, points, thin)
+        return self._refinement.gaussians(own, self._readings) if field == VECTOR else own
+
+    def draws(self, count: int, generator: torch.Generator) -> JointDraws:
+        own = self._own.draws(count, generator)
+
+        def drawn(field: str, points: Tensor) -> Tensor:
+            values = own(field, points)
+            return self._refinement.draws(values, self._readings, generator) if field == VECTOR else values
+
+        return drawn

@@ -1,7 +1,7 @@
 """The likelihood of readings, with the surrogate's Gaussian residual integrated out."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -9,10 +9,12 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from fnc_lightning.core.ensemble import SOLUTION
-from fnc_lightning.inference.propagation import NonGaussian
-from fnc_lightning.inference.sensor_probe import SensorProbe
 from fnc_lightning.sensors.readings import Readings
-from fnc_lightning.surrogates.surrogate import Surrogate
+from fnc_lightning.surrogates.latent.propagation import NonGaussian
+from fnc_lightning.surrogates.latent.sensor_probe import SensorProbe
+
+if TYPE_CHECKING:
+    from fnc_lightning.surrogates.latent.model import LatentSurrogate
 
 __all__ = ["Likelihood"]
 
@@ -34,8 +36,12 @@ class Likelihood:
     """
 
     @torch.no_grad()
-    def __init__(self, surrogate: Surrogate, readings: Mapping[str, Readings], linearised: bool = False) -> None:
+    def __init__(
+        self, surrogate: "LatentSurrogate", readings: Mapping[str, Readings], linearised: bool = False
+    ) -> None:
         self.surrogate = surrogate
+        self.prior = surrogate.prior
+        self.readings = readings
         self._probes = [SensorProbe(surrogate, field, each) for field, each in readings.items()]
         self.values, self.nugget, noise = (
             torch.cat([getattr(each, key) for each in self._probes]) for key in ("values", "nugget", "noise")

@@ -1,0 +1,1 @@
+"""A network for one layout, which refines another model's posterior of the hidden numbers."""

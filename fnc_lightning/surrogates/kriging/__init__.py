@@ -1,0 +1,1 @@
+"""Kriging: all values are jointly Gaussian."""

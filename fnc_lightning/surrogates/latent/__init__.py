@@ -1,0 +1,1 @@
+"""What kriging, the coupling and the operators share: a prior over latents, and a Gaussian residual."""

@@ -1,0 +1,1 @@
+"""The local mixture: kriging within each neighbourhood of the runs."""

@@ -1,0 +1,1 @@
+"""The paper's baselines: neural operators, with and without the driving noise."""
