@@ -64,11 +64,15 @@ class Ensemble:
             Any ``"conditions"`` come last, as plain numbers like the vector.
         source: Where the runs came from, for messages.
         counted_by: The dimension or column that counted them there.
+        unused: The names of the other variables that vary from run to run there.
+        windows: How many consecutive runs make one case, and share its parameter.
     """
 
     fields: dict[str, Field]
     source: str
     counted_by: str | None = None
+    unused: tuple[str, ...] = ()
+    windows: int = 1
 
     def __len__(self) -> int:
         return len(self.fields[SOLUTION].values)
@@ -78,8 +82,9 @@ class Ensemble:
         return {name: field.space for name, field in self.fields.items()}
 
     def select(self, indices: Sequence[int] | np.ndarray | slice) -> "Ensemble":
-        """Some of the runs, on the same spaces."""
-        return Ensemble({name: field.select(indices) for name, field in self.fields.items()}, self.source)
+        """Some of the runs, on the same spaces. Each is a case of its own."""
+        fields = {name: field.select(indices) for name, field in self.fields.items()}
+        return Ensemble(fields, self.source, unused=self.unused)
 
     def fingerprint(self) -> str:
         """A hash of the values, positions and spaces. It does not depend on where the runs came from."""

@@ -35,7 +35,7 @@ def read_table(
     split: Callable[[str, list[str]], dict[str, list[str]]] | None = None,
     kept: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Read a table. Its index holds line numbers, and ``attrs["units"]`` the units given in its header.
+    """Read a table. Its index holds line numbers, and its ``attrs`` the header's ``columns`` and their ``units``.
 
     Args:
         path: Delimited text or an Excel workbook.
@@ -86,7 +86,7 @@ def read_table(
         ]
         whole = numbers is None and all(re.fullmatch(r"-?\d{1,18}", cell) for cell in column)
         table[name] = np.array(column, dtype=np.int64) if whole else np.array(values, dtype=float)
-    table.attrs["units"] = units
+    table.attrs = {"units": units, "columns": list(columns.values())}
     return table
 
 
@@ -235,6 +235,7 @@ def _read_plain(path: str | Path, names: Sequence[str], needed: Collection[str])
         if len(head) < _LARGE_TEXT or rest != text or delimiter in "; " or _find_header(rows, names):
             return None
         columns, units = _name_columns(rows[0], names, path)
+        headings = list(columns.values())
         if needed and set(needed) <= set(columns.values()):
             columns = {index: name for index, name in columns.items() if name in names}
         table = pyarrow.csv.read_csv(
@@ -248,5 +249,5 @@ def _read_plain(path: str | Path, names: Sequence[str], needed: Collection[str])
     table.columns, table.index = list(columns.values()), pd.RangeIndex(2, len(table) + 2, name="line")
     if any(name not in table or table[name].dtype.kind not in "bif" for name in needed or table.columns):
         return None
-    table.attrs["units"] = units
+    table.attrs = {"units": units, "columns": headings}
     return table.dropna(how="all")

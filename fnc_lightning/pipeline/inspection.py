@@ -1,16 +1,17 @@
 """What is read from a user's runs, and an account of it."""
 
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fnc_lightning.core.ensemble import SOLUTION, Ensemble
+from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, Ensemble
 from fnc_lightning.core.space import Space
-from fnc_lightning.errors import InputError
+from fnc_lightning.io.runs.options import RunOptions
+from fnc_lightning.io.runs.request import listed
 
 __all__ = ["describe_runs", "reading_options"]
+
+_ROLES = {SOLUTION: "Read by sensors", CONDITIONS: "Conditions, known when sensors are read"}
 
 
 def reading_options(
@@ -25,27 +26,10 @@ def reading_options(
     categorical: Any = None,
     circular: Any = None,
     weights: str | None = None,
+    condition: Any = None,
 ) -> dict[str, Any]:
-    """The arguments of `train`, in the plain form that configs hold. Lists of ``VAR=...`` become mappings."""
-    names = {"solution": solution, "parameter": parameter, "coordinates": coordinates, "periodic": periodic}
-    run_dims = _as_list(run_dim)
-    options = {key: _as_list(value) for key, value in names.items()}
-    optional = {
-        "transform": _as_mapping(transform),
-        "bounds": {
-            name: _numbers("bounds", name, ends.split(":") if isinstance(ends, str) else ends)
-            for name, ends in _as_mapping(bounds).items()
-        },
-        "circular": {name: _numbers("circular", name, [period])[0] for name, period in _as_mapping(circular).items()},
-        "categorical": _as_list(categorical),
-        "weights": weights,
-    }
-    one_or_more = run_dims[0] if len(run_dims) == 1 else run_dims or None
-    return (
-        options
-        | {"run_dim": one_or_more, "series_dim": series_dim}
-        | {key: each for key, each in optional.items() if each}
-    )
+    """The arguments of `train`, in the plain form that configs hold."""
+    return RunOptions.from_dict(locals()).to_dict()
 
 
 def describe_runs(runs: Ensemble) -> str:
@@ -54,7 +38,7 @@ def describe_runs(runs: Ensemble) -> str:
     lines = [f"{runs.source}: {len(runs):,} runs, {counted}"]
     for key, field in runs.fields.items():
         space = field.space
-        lines.append(f"{'Read by sensors' if key == SOLUTION else 'Hidden'}{_points(space)}")
+        lines.append(f"{_ROLES.get(key, 'Hidden')}{_points(space)}")
         sample = field.values[:: len(runs) // 200 + 1]
         for variable in space.variables:
             (low, high), own = field.extremes(variable.name), sample[..., space.slices[variable.name]]
@@ -75,6 +59,8 @@ def describe_runs(runs: Ensemble) -> str:
             ):
                 notes.append("whole numbers: if they are labels, say --categorical")
             lines.append(f"  {variable.name}: {'; '.join(notes)}")
+    if runs.unused:
+        lines.append(f"Not used: {listed(runs.unused)}")
     axes = runs.spaces[SOLUTION].domain.names
     for name in (name for name in axes if len(axes) > 1 and name.lower() in ("t", "time")):
         lines.append(f"Each sensor reads at one {name} only. If it records all along, say --series-dim {name}.")
@@ -105,22 +91,3 @@ def _points(space: Space) -> str:
         np.ptp(space.weights) > 0
     )
     return f", at {len(domain.nodes):,} {kind} ({'; '.join(axes + notes)}):"
-
-
-def _as_list(names: Any) -> list[str]:
-    return [str(names)] if isinstance(names, str | Path | int) else [str(name) for name in names or ()]
-
-
-def _as_mapping(given: Any) -> dict[str, Any]:
-    if isinstance(given, Mapping):
-        return dict(given)
-    return {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in _as_list(given))}
-
-
-def _numbers(option: str, name: str, values: Any) -> list[float | None]:
-    try:
-        return [None if each in (None, "") or np.isinf(float(each)) else float(each) for each in values]
-    except (TypeError, ValueError):
-        raise InputError(
-            f"--{option} of {name} is {values!r}, but must be {'LOW:HIGH' if option == 'bounds' else 'a period'}."
-        ) from None

@@ -17,7 +17,7 @@ from xarray.core import indexing
 from fnc_lightning.core.chunks import CHUNK_VALUES, require_disk
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.axes import match_axes
-from fnc_lightning.io.runs.request import Request, require_names
+from fnc_lightning.io.runs.request import OTHERS, Request, require_names
 from fnc_lightning.io.runs.schema import AXIS_NAMES, TIME_NAMES
 
 __all__ = ["is_plain_hdf5", "open_hdf5", "open_npz"]
@@ -124,6 +124,7 @@ def open_hdf5(path: Path, request: Request, several: bool) -> xr.Dataset:
 
 def _name_axes(source: str, arrays: dict[str, _Array], request: Request, several: bool) -> xr.Dataset:
     """Match coordinate arrays to the variables' axes by their lengths, in order."""
+    others = list(arrays)
     arrays = _with_columns(arrays)
     require_names(source, (*request.variables, *request.coordinates), arrays)
     by_lower_case = {name.lower(): name for name, array in arrays.items() if array.dtype.kind in "iufmM"}
@@ -156,6 +157,7 @@ def _name_axes(source: str, arrays: dict[str, _Array], request: Request, several
             f"{request.solution[0]} with shape {solution}"
         )
     dataset = xr.Dataset(variables).set_coords([name for name in variables if name not in request.variables])
+    dataset.encoding[OTHERS] = [name for name in others if name not in variables and name.lower() not in _POINT_LISTS]
     return (
         dataset.rename_dims({_RUN: request.run_dim})
         if request.run_dim != _RUN and _is_axis_number(request)

@@ -1,4 +1,4 @@
-"""Which hidden variables are categories, and of what classes."""
+"""Which hidden variables and conditions are categories, and of what classes."""
 
 from collections.abc import Collection
 from typing import Any
@@ -18,15 +18,15 @@ _MOST_CLASSES = 2000
 
 def find_categories(parts: list[Part], request: Request, named: Collection[str]) -> dict[str, Transform]:
     """Text, booleans, CF's flags, and those that the user has ``named``."""
-    for name in set(named) - set(request.parameter):
+    for name in set(named) - set(request.inputs):
         reason = (
             "sensors read numbers"
             if name in request.solution
-            else f"the hidden variables are {listed(request.parameter)}"
+            else f"the hidden variables{' and conditions' * bool(request.condition)} are {listed(request.inputs)}"
         )
         raise InputError(f"--categorical names {name!r}, but {reason}.")
     found = {}
-    for name in request.parameter:
+    for name in request.inputs:
         variable = parts[0].dataset.variables[name]
         flags, meanings = (
             np.atleast_1d(variable.attrs.get("flag_values", [])).tolist(),

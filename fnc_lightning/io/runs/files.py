@@ -4,6 +4,7 @@ import glob
 import re
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,10 @@ from fnc_lightning.io.runs.arrays import is_plain_hdf5, open_hdf5, open_npz
 from fnc_lightning.io.runs.limits import require_within
 from fnc_lightning.io.runs.long_tables import TABLE_SUFFIXES, open_tables
 from fnc_lightning.io.runs.meshes import MESH_SUFFIXES, open_mesh
-from fnc_lightning.io.runs.request import Part, Request, reading, require_names
+from fnc_lightning.io.runs.request import OTHERS, Part, Request, reading, require_names
 from fnc_lightning.io.runs.run_dims import find_run_dim, stacked_runs
 from fnc_lightning.io.runs.schema import TIME_NAMES
+from fnc_lightning.io.runs.windows import CASE, WINDOW, window_dims
 
 __all__ = ["Source", "open_parts"]
 
@@ -50,9 +52,23 @@ def open_parts(source: Source, request: Request, stack: ExitStack) -> tuple[str,
     for label, dataset in datasets:
         require_names(label, request.variables, [*dataset.data_vars, *dataset.coords])
         require_names(label, request.coordinates, dict.fromkeys([*dataset.variables, *dataset.dims]), "coordinate")
-    datasets = [(label, stacked_runs(label, dataset, request)) for label, dataset in datasets]
-    run_dim = find_run_dim(datasets, request, stacked)
-    return name, [Part(label, dataset, run_dim) for label, dataset in datasets]
+    return name, _as_parts(datasets, request, stacked)
+
+
+def _as_parts(datasets: list[tuple[str, xr.Dataset]], request: Request, stacked: list[str]) -> list[Part]:
+    """``stacked`` are the dimensions that the user stacked."""
+    first = datasets[0][1]
+    if windowed := window_dims(first, request):
+        request = replace(request, run_dim="_and_".join((CASE, WINDOW)), stacked=windowed)
+    flat = [(label, stacked_runs(label, dataset, request)) for label, dataset in datasets]
+    run_dim = find_run_dim(flat, request, stacked)
+    run_dims = {*request.stacked, run_dim}
+    others = [str(name) for name, each in first.data_vars.items() if run_dim is None or run_dims & set(each.dims)]
+    others += first.encoding.get(OTHERS, [])
+    return [
+        Part(label, dataset, run_dim, tuple(others), opened.sizes[WINDOW] if windowed else 1)
+        for (label, dataset), (_, opened) in zip(flat, datasets)
+    ]
 
 
 def _find(patterns: Sequence[str | Path]) -> list[Path]:

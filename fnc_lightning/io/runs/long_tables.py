@@ -1,5 +1,6 @@
 """Turn long tables, with a row for each point of each run, into arrays."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from fnc_lightning.io.numerals import is_missing, is_numeral
 from fnc_lightning.io.runs.limits import require_within
 from fnc_lightning.io.runs.request import RUN_NAMES, Part, Request, listed, reading, require_names
 from fnc_lightning.io.runs.schema import AXIS_NAMES
+from fnc_lightning.io.runs.windows import CASE, WINDOW, refuse_windows, rows_by_case
 from fnc_lightning.io.tables import match_name, read_table
 
 __all__ = ["TABLE_SUFFIXES", "open_tables"]
@@ -30,12 +32,20 @@ def open_tables(kinds: dict[Path, str], request: Request) -> list[Part]:
         *request.stacked,
         *filter(None, (request.run_dim, request.series_dim)),
     ]
-    sought = known + [name for name in (*RUN_NAMES, *AXIS_NAMES, *_STATIONS) if not match_name(name, known)]
+    sought = known + [name for name in (*RUN_NAMES, *AXIS_NAMES, *_STATIONS, WINDOW) if not match_name(name, known)]
     tables = {str(path): _read(path, kind, sought, request) for path, kind in kinds.items()}
+    others = tuple(next(iter(tables.values())).attrs["columns"])
+    windows = dict.fromkeys(tables, 1)
+    cases = [name for name in (CASE, *RUN_NAMES) if all({name, WINDOW} <= set(each) for each in tables.values())]
+    if request.windowed and cases and WINDOW not in (*request.variables, *request.coordinates):
+        request = replace(request, run_dim=f"{cases[0]}_and_{WINDOW}", stacked=(cases[0], WINDOW))
+        for name, table in tables.items():
+            tables[name], windows[name] = rows_by_case(name, table, cases[0])
     for name, table in tables.items() if request.stacked else ():
         require_names(name, request.stacked, table.columns, "column")
         table[request.run_dim] = table.groupby(list(request.stacked), sort=False).ngroup()
     first_name, first = next(iter(tables.items()))
+    refuse_windows(first_name, list(first.columns), request)
     run = _run_column(first_name, first, request, len(tables) > 1)
     if run not in first.columns:
         tables = {name: table.assign(**{run: number}) for number, (name, table) in enumerate(tables.items())}
@@ -56,7 +66,7 @@ def open_tables(kinds: dict[Path, str], request: Request) -> list[Part]:
         if len({end for table in tables.values() for end in (table[name].min(), table[name].max())}) > 1
     ]
     coordinates = varying or coordinates
-    scalars = [name for name in request.parameter if constant(name, [run])]
+    scalars = [name for name in request.inputs if constant(name, [run])]
     timeless = [name for name in request.parameter if not series or constant(name, keys)]
     steps = {dim: _steps(pd.concat([table[dim] for table in tables.values()])) for dim in series}
     names = None
@@ -71,7 +81,7 @@ def open_tables(kinds: dict[Path, str], request: Request) -> list[Part]:
         dims = dict.fromkeys(request.variables, (POINT, *series))
         dims |= dict.fromkeys((*coordinates, *timeless), (POINT,)) | dict.fromkeys(scalars, ())
         dataset = _to_dataset(name, table, run, coordinates, steps, dims, names)
-        parts.append(Part(name, dataset, run))
+        parts.append(Part(name, dataset, run, others, windows[name]))
     return parts
 
 
@@ -84,6 +94,7 @@ def _read(path: Path, kind: str, sought: list[str], request: Request) -> pd.Data
             require_within(str(path), "rows", file.metadata.num_rows)
             names = _matched(file.schema_arrow.names, sought, request)
             table = file.read(columns=list(names)).to_pandas(ignore_metadata=True).rename(columns=names)
+            table.attrs["columns"] = [names.get(name, name) for name in file.schema_arrow.names]
         else:
             table = read_table(path, sought, needed=(*request.variables, *request.coordinates))
             require_within(str(path), "rows", len(table))
@@ -154,7 +165,7 @@ def _checked(
             raise InputError(f"{where(infinite.idxmax())}: {name} is infinite")
         if name in (*coordinates, *request.variables) and table[name].dtype.kind == "O":
             cells = table[name].dropna().astype(str)
-            if name in request.parameter and not any(map(is_numeral, cells.unique())):  # A category.
+            if name in request.inputs and not any(map(is_numeral, cells.unique())):  # A category.
                 table[name] = table[name].mask(cells.map(is_missing).reindex(table.index, fill_value=True))
                 continue
             row, cell = next((each for each in cells.items() if _is_word(each[1])), (cells.index[0], cells.iloc[0]))

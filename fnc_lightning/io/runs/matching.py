@@ -12,21 +12,20 @@ from fnc_lightning.core.geography import into_domain
 from fnc_lightning.core.space import Space, labels_of
 from fnc_lightning.core.stations import Stations
 from fnc_lightning.errors import InputError, TrustWarning
-from fnc_lightning.io.runs.read import read_runs
+from fnc_lightning.io.runs.options import RunOptions
+from fnc_lightning.io.runs.read import read_requested
 
 __all__ = ["read_matching_runs"]
 
 
 def read_matching_runs(
-    source: Any, spaces: dict[str, Space], request: Mapping[str, Any], screen: bool = True
+    source: Any, spaces: dict[str, Space], options: RunOptions | Mapping[str, Any], screen: bool = True
 ) -> Ensemble:
-    """Runs of a model's variables, on any points. What lies outside the model's domain becomes a gap."""
-    categories = {
-        each.name: each.transform for space in spaces.values() for each in space.variables if each.transform.classes
-    }
-    runs = read_runs(
-        source, **{key: each for key, each in request.items() if key != "weights"}, screen=screen, categories=categories
-    )
+    """Runs of a model's variables, on any points. What lies outside the model's domain becomes a gap.
+
+    Cases of several windows come one after the other, with each window as a run.
+    """
+    runs = read_requested(source, replace(RunOptions.from_dict(options), weights=None), screen, spaces)
     fields = {}
     for name, space in spaces.items():
         field = runs.fields.get(name)
@@ -45,7 +44,7 @@ def read_matching_runs(
         fields[name] = (
             _within(_aligned(_reordered(field, names), space, runs.source), space, runs.source) if names else field
         )
-    return Ensemble({SOLUTION: fields.pop(SOLUTION), **fields}, runs.source)
+    return replace(runs, fields={SOLUTION: fields.pop(SOLUTION), **fields})
 
 
 def _reordered(field: Field, names: tuple[str, ...]) -> Field:

@@ -10,17 +10,19 @@ import numpy as np
 from fnc_lightning.core.ensemble import Ensemble, Field
 from fnc_lightning.core.space import Space
 from fnc_lightning.core.transform_choice import with_transforms
-from fnc_lightning.io.runs.read import read_runs
+from fnc_lightning.io.runs.options import RunOptions
+from fnc_lightning.io.runs.read import read_requested
 
 __all__ = ["TRANSFORM_OPTIONS", "load_shared", "prepared_runs", "save_shared"]
 
 TRANSFORM_OPTIONS = ("transform", "bounds", "circular")
 
 
-def prepared_runs(source: Any, options: Mapping[str, Any]) -> tuple[Ensemble, Ensemble]:
-    """The runs as read, and with their transforms. ``options`` are those of `read_runs` and `with_transforms`."""
-    runs = read_runs(source, **{key: each for key, each in options.items() if key not in TRANSFORM_OPTIONS})
-    return runs, with_transforms(runs, **{key: options.get(key) for key in TRANSFORM_OPTIONS})
+def prepared_runs(source: Any, options: RunOptions | Mapping[str, Any]) -> tuple[Ensemble, Ensemble]:
+    """The runs as read, and with their transforms."""
+    options = RunOptions.from_dict(options)
+    runs = read_requested(source, options)
+    return runs, with_transforms(runs, options.transform, options.bounds, options.circular)
 
 
 def save_shared(runs: Ensemble, identity: str, folder: Path) -> None:
@@ -31,12 +33,12 @@ def save_shared(runs: Ensemble, identity: str, folder: Path) -> None:
         np.savez(folder / f"{name}.npz", allow_pickle=False, **arrays)
         for part in ("values", "positions")[: 1 + (field.positions is not None)]:
             np.save(folder / f"{name}.{part}.npy", getattr(field, part))
-    (folder / "runs.json").write_text(json.dumps([runs.source, identity, spaces]), encoding="utf-8")
+    (folder / "runs.json").write_text(json.dumps([runs.source, identity, spaces, runs.unused]), encoding="utf-8")
 
 
 def load_shared(folder: Path) -> tuple[Ensemble, str]:
     """Mapped into memory, where the system keeps one copy for all processes; and their identity."""
-    source, identity, spaces = json.loads((folder / "runs.json").read_text(encoding="utf-8"))
+    source, identity, spaces, unused = json.loads((folder / "runs.json").read_text(encoding="utf-8"))
     fields = {}
     for name, meta in spaces.items():
         paths = [folder / f"{name}.{part}.npy" for part in ("values", "positions")]
@@ -44,4 +46,4 @@ def load_shared(folder: Path) -> tuple[Ensemble, str]:
             fields[name] = Field(
                 Space.from_state(meta, dict(arrays)), *(np.load(each, "r") for each in paths if each.exists())
             )
-    return Ensemble(fields, source), identity
+    return Ensemble(fields, source, unused=tuple(unused)), identity

@@ -1,14 +1,14 @@
 """Read simulator runs from files or from an xarray Dataset."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from fnc_lightning.core.chunks import chunks, take
-from fnc_lightning.core.ensemble import Ensemble, Field
+from fnc_lightning.core.ensemble import SOLUTION, Ensemble, Field
 from fnc_lightning.core.metadata import clean_coordinate
 from fnc_lightning.core.space import Space
 from fnc_lightning.core.transform import Transform
@@ -17,98 +17,63 @@ from fnc_lightning.io.runs.categories import find_categories
 from fnc_lightning.io.runs.files import Source, open_parts
 from fnc_lightning.io.runs.geometry import build_space, fixed_coordinates, with_holes
 from fnc_lightning.io.runs.limits import require_within
+from fnc_lightning.io.runs.options import RunOptions
 from fnc_lightning.io.runs.own_points import field_on_own_points
 from fnc_lightning.io.runs.request import Part, Request, listed, require_names
 from fnc_lightning.io.runs.schema import Schema, find_schemas, station_variable
 from fnc_lightning.io.runs.screening import sound_runs
 from fnc_lightning.io.runs.values import fitting_dtype, read_values
+from fnc_lightning.io.runs.windows import WINDOW, windows_per_case
 
-__all__ = ["read_runs"]
+__all__ = ["read_requested", "read_runs"]
 
 
-def read_runs(
-    source: Source,
-    *,
-    solution: Sequence[str],
-    parameter: Sequence[str] = (),
-    run_dim: str | Sequence[str] | None = None,
-    coordinates: Sequence[str] = (),
-    periodic: Sequence[str] = (),
-    series_dim: str | None = None,
-    categorical: Sequence[str] = (),
-    weights: str | None = None,
-    screen: bool = True,
-    categories: Mapping[str, Transform] | None = None,
-) -> Ensemble:
-    """Read runs from NetCDF, Zarr, HDF5, NPZ, mesh files, Parquet or CSV.
+def read_runs(source: Source, *, screen: bool = True, **options: Any) -> Ensemble:
+    """Read runs from NetCDF, Zarr, HDF5, NPZ, mesh files, Parquet or CSV. Of transforms, they have only categories.
 
     Args:
         source: A file, a glob pattern, several of either, or a Dataset.
-        solution: The variables that sensors read.
-        parameter: The hidden variables.
-        run_dim: The dimensions or columns that count runs, where that is not evident.
-        coordinates: The variables or columns that give positions, where that is not evident.
-        periodic: Coordinates that wrap around, as ``NAME`` or ``NAME=PERIOD``.
-        series_dim: A dimension of which a sensor reads every entry, such as time.
-        categorical: Hidden variables whose numbers stand for classes.
-        weights: A variable that says how much each point counts, in place of the cells' areas.
         screen: Whether to leave out, with a warning, sentinel values and runs that are empty or far too large.
-        categories: A model's, in place of those that these runs have.
+        options: Those of `RunOptions`.
     """
-    periods = dict(map(_period, _names(periodic)))
-    run_dims = _names(run_dim or ())
-    one = "_".join(run_dims) or None
-    request = Request(
-        _names(solution),
-        _names(parameter),
-        one,
-        _names(coordinates),
-        periods,
-        series_dim,
-        run_dims * (len(run_dims) > 1),
-        weights,
-    )
-    if not request.solution:
-        raise InputError("Name at least one solution variable: --solution VAR")
-    named = [*request.variables, *request.coordinates]
-    if repeated := [name for name in named if named.count(name) > 1]:
-        raise InputError(f"{repeated[0]} is named twice among the solution, the parameter and the coordinates")
+    return read_requested(source, RunOptions.from_dict(options), screen)
 
+
+def read_requested(
+    source: Source, options: RunOptions, screen: bool = True, model: Mapping[str, Space] | None = None
+) -> Ensemble:
+    """The same. Runs to test a ``model`` on take its categories, and may be cases of several windows."""
+    request = Request.of(options)
+    if model is not None:
+        request = replace(request, windowed=WINDOW not in model[SOLUTION].sizes)
     with ExitStack() as stack:
         name, parts = open_parts(source, request, stack)
-        request = replace(
-            request,
-            categories=find_categories(parts, request, _names(categorical)) if categories is None else categories,
-        )
+        categories = find_categories(parts, request, options.categorical) if model is None else _categories(model)
+        request = replace(request, categories=categories)
         for part in parts:
             _check_variables(part, parts[0], request)
         schemas = find_schemas(parts[0], request)
         _check_schemas(name, parts, schemas, request)
         fields = {key: _read_field(name, parts, schema, request) for key, schema in schemas.items()}
-        if weights and all(field.space.given_weights is None for field in fields.values()):
-            raise InputError(f"{name}: the weights {weights} must lie on a variable's points, the same in every run")
-        runs = sound_runs(name, list(fields.values()), lambda run: _label(parts, run), screen)
+        if request.weights and all(field.space.given_weights is None for field in fields.values()):
+            raise InputError(
+                f"{name}: the weights {request.weights} must lie on a variable's points, the same in every run"
+            )
+        windows = windows_per_case(name, parts, fields)
+        runs = sound_runs(name, fields, lambda run: _label(parts, run), screen, windows)
+    used = {*request.variables, *request.stacked, request.weights, request.series_dim, parts[0].run_dim}
+    used |= {each for field in fields.values() for each in (*field.space.coords, *field.space.domain.names)}
     return Ensemble(
         {key: _compact(fields.pop(key), runs) for key in schemas},
         name,
-        " and ".join(request.stacked) or parts[0].run_dim,
+        counted_by=" and ".join(request.stacked) or parts[0].run_dim,
+        unused=tuple(each for each in parts[0].others if each not in used),
+        windows=windows,
     )
 
 
-def _names(names: Sequence[str]) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names)
-
-
-def _period(item: str) -> tuple[str, float | None]:
-    name, equals, text = item.partition("=")
-    if not equals:
-        return name, None
-    try:
-        if 0 < (period := float(text)) < math.inf:
-            return name.strip(), period
-    except ValueError:
-        pass
-    raise InputError(f"--periodic {item}: the period must be a positive number")
+def _categories(model: Mapping[str, Space]) -> dict[str, Transform]:
+    return {each.name: each.transform for space in model.values() for each in space.variables if each.transform.classes}
 
 
 def _check_variables(part: Part, first: Part, request: Request) -> None:

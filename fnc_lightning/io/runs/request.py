@@ -1,5 +1,6 @@
 """What to read from runs, and the opened files to read it from."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -9,22 +10,26 @@ import xarray as xr
 
 from fnc_lightning.core.transform import Transform
 from fnc_lightning.errors import InputError
+from fnc_lightning.io.runs.options import RunOptions
 
-__all__ = ["RUN_NAMES", "Part", "Request", "listed", "reading", "require_names"]
+__all__ = ["OTHERS", "RUN_NAMES", "Part", "Request", "listed", "reading", "require_names"]
 
 RUN_NAMES = ("run", "runs", "run_id", "member", "realization", "realisation", "simulation", "sim", "sample", "case")
+OTHERS = "other_variables"  # In an encoding, the names of the arrays that were left in the file.
 _MOST_LISTED = 40
 
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `read_runs`.
+    """`RunOptions`, checked and in the form in which files are searched for them.
 
     A period is None where it follows from the spacing. Several run dimensions are ``stacked`` into ``run_dim``.
+    With ``windowed``, a dimension ``window`` counts the windows of each case.
     """
 
     solution: tuple[str, ...]
     parameter: tuple[str, ...]
+    condition: tuple[str, ...]
     run_dim: str | None
     coordinates: tuple[str, ...]
     periods: dict[str, float | None]
@@ -32,10 +37,49 @@ class Request:
     stacked: tuple[str, ...] = ()
     weights: str | None = None
     categories: Mapping[str, Transform] = field(default_factory=dict)
+    windowed: bool = False
+
+    @classmethod
+    def of(cls, options: RunOptions) -> "Request":
+        if not options.solution:
+            raise InputError("Name at least one solution variable: --solution VAR")
+        named = [*options.solution, *options.parameter, *options.condition, *options.coordinates]
+        if repeated := [name for name in named if named.count(name) > 1]:
+            raise InputError(
+                f"{repeated[0]} is named twice among the solution, the parameter, the conditions and the coordinates"
+            )
+        return cls(
+            solution=options.solution,
+            parameter=options.parameter,
+            condition=options.condition,
+            run_dim="_".join(options.run_dim) or None,
+            coordinates=options.coordinates,
+            periods=dict(map(_period, options.periodic)),
+            series_dim=options.series_dim,
+            stacked=options.run_dim if len(options.run_dim) > 1 else (),
+            weights=options.weights,
+        )
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The variables that sensors do not read."""
+        return (*self.parameter, *self.condition)
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return (*self.solution, *self.parameter)
+        return (*self.solution, *self.inputs)
+
+
+def _period(item: str) -> tuple[str, float | None]:
+    name, equals, text = item.partition("=")
+    if not equals:
+        return name, None
+    try:
+        if 0 < (period := float(text)) < math.inf:
+            return name.strip(), period
+    except ValueError:
+        pass
+    raise InputError(f"--periodic {item}: the period must be a positive number")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +90,15 @@ class Part:
         name: The file, for messages.
         dataset: Its content.
         run_dim: The dimension that counts runs; None if the file is a single run.
+        others: The names of its other variables, which the dataset need not hold.
+        windows: How many consecutive runs make one case.
     """
 
     name: str
     dataset: xr.Dataset
     run_dim: str | None
+    others: tuple[str, ...] = ()
+    windows: int = 1
 
     def __len__(self) -> int:
         return 1 if self.run_dim is None else self.dataset.sizes[self.run_dim]
@@ -65,6 +113,8 @@ class Part:
     def run_label(self, index: int) -> str:
         if self.run_dim is None:
             return self.name
+        if self.windows > 1:
+            return f"case {index // self.windows} of {self.name}"
         if self.run_dim in self.dataset.variables:
             return f"{self.run_dim} {self.dataset.variables[self.run_dim].values[index]} of {self.name}"
         return f"run {index} of {self.name}"

@@ -7,6 +7,7 @@ import xarray as xr
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.request import RUN_NAMES, Part, Request, listed, reading, require_names
 from fnc_lightning.io.runs.schema import AXIS_NAMES, STATION_DIM, TIME_NAMES, evident_coordinates, has_axis_attrs
+from fnc_lightning.io.runs.windows import WINDOW, refuse_windows
 
 __all__ = ["find_run_dim", "stacked_runs"]
 
@@ -28,6 +29,10 @@ def stacked_runs(label: str, dataset: xr.Dataset, request: Request) -> xr.Datase
         and name not in (*request.variables, *request.coordinates)
         and str(name).lower() not in AXIS_NAMES
     ]
+    if request.stacked == (WINDOW,):
+        # A file of one case gives its parameter no dimension at all.
+        shared = [name for name in request.inputs if WINDOW not in dataset[name].dims]
+        dataset = dataset.assign({name: dataset[name].expand_dims({WINDOW: dataset.sizes[WINDOW]}) for name in shared})
     with reading(label):
         stacked = dataset.drop_vars(unwanted).stack({request.run_dim: request.stacked}, create_index=False)
     for name in request.variables:
@@ -40,6 +45,7 @@ def find_run_dim(datasets: list[tuple[str, xr.Dataset]], request: Request, stack
     label, first = datasets[0]
     name = request.solution[0]
     dims = [str(dim) for dim in first.variables[name].dims]
+    refuse_windows(label, dims, request)
     if request.run_dim in dims:
         return request.run_dim
     if len(datasets) > 1 and (request.run_dim is not None or _one_run_each(datasets, request, dims)):

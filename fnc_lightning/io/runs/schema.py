@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from fnc_lightning.core.ensemble import SOLUTION, VECTOR
+from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, VECTOR
 from fnc_lightning.core.metadata import clean_attrs
 from fnc_lightning.core.space import Variable
 from fnc_lightning.core.times import is_numeric
@@ -77,8 +77,21 @@ def find_schemas(part: Part, request: Request) -> dict[str, Schema]:
     functions = [schema for schema in hidden if schema.point_dims]
     schemas = {SOLUTION: solution}
     schemas |= {f"parameter_{number}" if number > 1 else "parameter": each for number, each in enumerate(functions, 1)}
-    vector = next((schema for schema in hidden if not schema.point_dims), None)
-    return schemas if vector is None else schemas | {VECTOR: vector}
+    if vectors := [schema for schema in hidden if not schema.point_dims]:
+        schemas[VECTOR] = vectors[0]
+    if request.condition:
+        schemas[CONDITIONS] = Schema(tuple(_condition(part, request, name) for name in request.condition), (), ())
+    return schemas
+
+
+def _condition(part: Part, request: Request, name: str) -> Variable:
+    if long_dims := [dim for dim in part.dims(name) if part.dataset.sizes[dim] > 1]:
+        raise InputError(
+            f"{part.name}: the condition {name} varies along {', '.join(long_dims)}, but a condition is one number or "
+            "class in each run. Save its mean, or each of its entries, as a variable of its own"
+        )
+    attrs = clean_attrs(part.dataset.variables[name].attrs)
+    return Variable(name, attrs, (), (), request.categories.get(name, Transform()))
 
 
 def station_variable(part: Part, schema: Schema, request: Request) -> str | None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fnc_lightning.core.chunks import chunks
-from fnc_lightning.core.ensemble import Field
+from fnc_lightning.core.ensemble import CONDITIONS, Field
 from fnc_lightning.errors import InputError, TrustWarning
 
 __all__ = ["far_too_large", "holds_the_variance", "sound_runs"]
@@ -118,8 +118,14 @@ def _remove_sentinels(source: str, field: Field, name: str) -> None:
             return _remove_sentinels(source, field, name)
 
 
-def sound_runs(source: str, fields: list[Field], label: Callable[[int], str], screen: bool) -> np.ndarray:
-    """The indices of the runs to keep. A warning names the others, and any sentinels, which become gaps."""
+def sound_runs(
+    source: str, by_role: dict[str, Field], label: Callable[[int], str], screen: bool, windows: int = 1
+) -> np.ndarray:
+    """The indices of the runs to keep. A warning names the others, and any sentinels, which become gaps.
+
+    Where so many consecutive ``windows`` make a case, the case is kept or left out as a whole.
+    """
+    fields = list(by_role.values())
     numbers = [
         (field, each.name)
         for field in fields
@@ -132,7 +138,9 @@ def sound_runs(source: str, fields: list[Field], label: Callable[[int], str], sc
     if not screen:
         return np.flatnonzero(keep)
     reasons = []
-    for own in sizes:
+    for role, own in zip(by_role, sizes):
+        if role == CONDITIONS and windows > 1:  # A window's conditions may be unknown.
+            continue
         empty = keep & np.isnan(list(own.values())).all(axis=0)
         reasons.append((empty, f"with no finite value of {', '.join(own)}"))
         keep &= ~empty
@@ -149,8 +157,11 @@ def sound_runs(source: str, fields: list[Field], label: Callable[[int], str], sc
             keep &= ~large
             reasons.append((large, f"with {squares[large].sum() / squares.sum():.1%} of the variance of {name}"))
     for dropped, reason in reasons:
-        if len(runs := np.flatnonzero(dropped)):
+        if len(runs := windows * np.flatnonzero(dropped.reshape(-1, windows).any(1))):
             names = ", ".join(label(run) for run in runs[:_MOST_NAMED]) + (", ..." if len(runs) > _MOST_NAMED else "")
-            count = "1 run" if len(runs) == 1 else f"{len(runs)} runs"
+            count = f"{len(runs)} {'run' if windows == 1 else 'case'}{'s' * (len(runs) > 1)}"
             warnings.warn(f"Left out {count} {reason}: {names}", TrustWarning, stacklevel=3)
+    keep = keep.reshape(-1, windows).all(1).repeat(windows)
+    if not keep.any():
+        raise InputError(f"{source}: no case has sound values in all of its windows")
     return np.flatnonzero(keep)
