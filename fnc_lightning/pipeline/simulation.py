@@ -50,6 +50,13 @@ def simulate(
             TrustWarning,
             stacklevel=2,
         )
+    if summary.lost:
+        warnings.warn(
+            f"{summary.lost} of {count} runs were lost with their Dask workers, and {out} lacks them. "
+            "The same command tries them again.",
+            TrustWarning,
+            stacklevel=2,
+        )
     return summary.finished
 
 

@@ -7,10 +7,14 @@ crashes and time limits end the same way. Finished parts travel back as bytes, s
 import copy
 import itertools
 import os
+import queue
+import signal
 import sys
 import tempfile
 import threading
+import time
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -23,13 +27,19 @@ import cloudpickle
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.atomic import atomic_path
 from fnc_lightning.simulation.job import Job
-from fnc_lightning.simulation.workers import Task, Worker, pickled
+from fnc_lightning.simulation.workers import Task, Worker, describe_exit, pickled
 
-__all__ = ["run_on_cluster"]
+__all__ = ["LOST", "run_on_cluster"]
+
+LOST = "every Dask worker that took it died"  # In place of a reason: the run has not failed, and may yet be made.
 
 _SECONDS_TO_CONNECT = 10
 _MOST_SUBMITTED = 4096  # More would only burden the scheduler.
 _SECONDS_IDLE = 30  # Then a process ends by itself, since a command that was killed cannot end it.
+_MOST_ATTEMPTS = 5  # Dask itself tries several workers in each.
+_SECONDS_BETWEEN_LOOKS = 2
+_SECONDS_WITHOUT_WORKERS = 600
+_SECONDS_TO_FETCH = 30
 
 
 @contextmanager
@@ -39,15 +49,13 @@ def run_on_cluster(
     """As `run_in_workers`, on a `distributed.Client` or a scheduler's address. The tasks' parts end up in ``job``."""
     order = _Order(uuid.uuid4().hex, pickled(prepare), job, str(Path.cwd()), list(sys.path), time_limit)
     with _client(scheduler) as client:
-        if not client.nthreads():
-            print("The cluster has no workers yet. The runs will start when it does.", file=sys.stderr)
-        running: dict[Any, int] = {}
+        dispatch = _Dispatch(client, order, items)
         try:
-            yield _outcomes(client, order, items, running)
+            yield dispatch.outcomes()
         finally:
             with suppress(Exception):  # The cluster may be gone.
                 if client.status == "running":
-                    client.cancel(list(running))
+                    client.cancel(list(dispatch.running))
                     client.run(_close, order.token, on_error="ignore")
 
 
@@ -66,31 +74,92 @@ def _client(scheduler: Any) -> Iterator[Any]:
         yield scheduler
 
 
-def _outcomes(client: Any, order: "_Order", items: Sequence[Any], running: dict[Any, int]) -> Iterator[str | None]:
-    """In the items' order, though each part is stored as soon as it arrives."""
-    from distributed import KilledWorker, as_completed
+class _Dispatch:
+    """Submits a job's runs, and again those that were lost, and stores each part as soon as it arrives."""
 
-    waiting, arrivals, reasons = enumerate(items), as_completed(loop=client.loop), {}
-    for wanted in range(len(items)):
-        while wanted not in reasons:
-            for index, item in itertools.islice(waiting, _MOST_SUBMITTED - len(running)):
-                future = client.submit(_run, order, item, key=f"fnc-{order.token}-{index}", priority=-index)
-                running[future] = index
-                arrivals.add(future)
-            future = next(arrivals)
+    def __init__(self, client: Any, order: "_Order", items: Sequence[Any]) -> None:
+        self.running: dict[Any, int] = {}
+        self._client = client
+        self._order = order
+        self._items = items
+        self._arrivals: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._attempts: Counter[int] = Counter()
+        self._reasons: dict[int, str | None] = {}
+        self._seconds_to_fetch = _SECONDS_TO_FETCH
+        self._had_workers = False
+        self._deserted_since: float | None = None
+
+    def outcomes(self) -> Iterator[str | None]:
+        """In the items' order."""
+        waiting = iter(range(len(self._items)))
+        try:
+            self._look_for_workers()
+            for wanted in range(len(self._items)):
+                while wanted not in self._reasons:
+                    for index in itertools.islice(waiting, _MOST_SUBMITTED - len(self.running)):
+                        self._submit(index)
+                    self._collect(self._next_arrival())
+                yield self._reasons.pop(wanted)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"The Dask cluster failed: {error!r}. Its scheduler and its workers all need fnc-lightning, in this "
+                "version. The same command resumes the job."
+            ) from error
+
+    def _submit(self, index: int) -> None:
+        self._attempts[index] += 1
+        # A new key, since the scheduler remembers how many deaths it has blamed on the old one.
+        key = f"fnc-{self._order.token}-{index}-{self._attempts[index]}"
+        future = self._client.submit(_run, self._order, self._items[index], key=key, priority=-index)
+        self.running[future] = index
+        future.add_done_callback(self._arrivals.put)
+
+    def _next_arrival(self) -> Any:
+        while True:
             try:
-                reason, parts = future.result()
-            except KilledWorker:
-                reason, parts = "every Dask worker that took it died", {}
-            except InputError:
-                raise
-            except Exception as error:
-                raise InputError(f"The Dask cluster failed: {error!r}. The same command resumes the job.") from error
-            for name, content in parts.items():
-                with atomic_path(order.job.folder / Path(name).name) as temporary:
-                    temporary.write_bytes(content)
-            reasons[running.pop(future)] = reason
-        yield reasons.pop(wanted)
+                return self._arrivals.get(timeout=_SECONDS_BETWEEN_LOOKS)
+            except queue.Empty:
+                self._look_for_workers()
+
+    def _collect(self, future: Any) -> None:
+        from distributed import KilledWorker
+
+        self._had_workers = True
+        self._deserted_since = None
+        try:
+            reason, parts = future.result(self._seconds_to_fetch)
+        except KilledWorker:  # Dask blames every run that a dead worker was assigned, started or not.
+            reason = LOST
+            parts = {}
+        except TimeoutError:  # The worker died with the result, which Dask then makes anew; or the network is slow.
+            self._seconds_to_fetch *= 2
+            future.add_done_callback(self._arrivals.put)
+            return
+        for name, content in parts.items():
+            with atomic_path(self._order.job.folder / Path(name).name) as temporary:
+                temporary.write_bytes(content)
+        index = self.running.pop(future)
+        if reason == LOST and self._attempts[index] < _MOST_ATTEMPTS:
+            self._submit(index)
+        else:
+            self._reasons[index] = reason
+
+    def _look_for_workers(self) -> None:
+        """Without any, Dask would wait for ever and in silence."""
+        if self._client.nthreads():
+            self._had_workers = True
+            self._deserted_since = None
+        elif self._deserted_since is None:
+            self._deserted_since = time.monotonic()
+            if self._had_workers:
+                message = f"no workers left. Waiting {_SECONDS_WITHOUT_WORKERS // 60} minutes for new ones."
+            else:
+                message = "no workers yet. The runs will start when it does."
+            print(f"The cluster has {message}", file=sys.stderr)
+        elif self._had_workers and time.monotonic() - self._deserted_since > _SECONDS_WITHOUT_WORKERS:
+            raise InputError("The Dask cluster has no workers left. Start some; the same command resumes the job.")
 
 
 @dataclass(frozen=True)
@@ -109,7 +178,8 @@ class _Seat:
     """One Dask thread's process for one job, with a scratch folder for its parts."""
 
     def __init__(self, order: _Order) -> None:
-        self.scratch, self.job = tempfile.TemporaryDirectory(ignore_cleanup_errors=True), copy.copy(order.job)
+        self.scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        self.job = copy.copy(order.job)
         self.job.folder = Path(self.scratch.name)
         self.worker = Worker(pickled(partial(_prepare, order, self.job)))
         self.timer: threading.Timer | None = None
@@ -125,7 +195,11 @@ def _run(order: _Order, item: Any) -> tuple[str | None, dict[str, bytes]]:
         seat.timer.join()
     seat = _seats[key] = _seats.get(key) or _Seat(order)
     try:
-        reason, parts = seat.worker.run(item, order.time_limit), {}
+        reason = seat.worker.run(item, order.time_limit)
+        # At a worker's time limit, a batch system ends all its processes, and the run's may go first.
+        if reason and describe_exit(-signal.SIGTERM) in reason:
+            reason = LOST
+        parts = {}
         for path in seat.job.folder.glob("*.nc"):
             parts[path.name] = path.read_bytes()
             path.unlink()

@@ -25,7 +25,8 @@ class Job:
     def __init__(self, identity: Any, count: int, out: str | Path) -> None:
         self._label = out
         self._out = Path(os.path.realpath(out))
-        self._key, self._count = joblib.hash([PARTS_FORMAT, identity], "sha1"), count
+        self._key = joblib.hash([PARTS_FORMAT, identity], "sha1")
+        self._count = count
         self.folder = Path(f"{self._out}.parts", f"format{PARTS_FORMAT}-{self._key}")
 
     def finished(self) -> dict[str, Any] | None:
@@ -61,7 +62,8 @@ class Job:
     def part(self, runs: range) -> Path:
         return self.folder / f"{runs.start}-{runs.stop}.nc"
 
-    def finish(self, parts: Sequence[PartSurvey], record: Mapping[str, Any]) -> None:
+    def finish(self, parts: Sequence[PartSurvey], record: Mapping[str, Any], keep_parts: bool = False) -> None:
+        """Write ``out``. The parts are worth keeping if more runs may yet join them."""
         # Merging among the parts means that a kill leaves no large temporary file elsewhere.
         merged = self.folder / "merged.nc"
         merge_parts(parts, merged, {"fnc_key": self._key, "fnc_count": self._count, "fnc_record": json.dumps(record)})
@@ -69,7 +71,8 @@ class Job:
             merged.replace(self._out)
         except OSError as error:
             raise InputError(f"Cannot write {self._label}: {error.strerror}.") from error
-        self.clean("format*-*")
+        if not keep_parts:
+            self.clean("format*-*")
 
     def clean(self, pattern: str | None = None) -> None:
         """Remove this job's parts, or all that match the pattern."""

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.limits import require_within
 from fnc_lightning.progress import progress
-from fnc_lightning.simulation.cluster import run_on_cluster
+from fnc_lightning.simulation.cluster import LOST, run_on_cluster
 from fnc_lightning.simulation.identity import code_fingerprint
 from fnc_lightning.simulation.job import Job
 from fnc_lightning.simulation.output import RUN, as_run
@@ -33,15 +33,21 @@ __all__ = ["Summary", "run_generator", "simulate_external", "simulate_problem"]
 _REASONS_KEPT = 5
 _WORTH_STARTING_WORKERS = 20  # Seconds of work; each worker first imports the problem's libraries.
 _FAILURES_BEFORE_GIVING_UP = 100
+_LOST_ADVICE = "their Dask workers died, perhaps for lack of memory or time. The same command tries them again."
 
 
 @dataclass(frozen=True)
 class Summary:
-    """How many runs finished and failed, and why the first few failed."""
+    """How many runs finished and failed, and why the first few failed.
+
+    Attributes:
+        lost: Runs that died with their Dask workers at every attempt. The same call tries them again.
+    """
 
     finished: int
     failed: int
     reasons: tuple[str, ...]
+    lost: int = 0
 
 
 def run_generator(seed: int, index: int, stream: int = 0) -> np.random.Generator:
@@ -76,6 +82,8 @@ def simulate_problem(
         else:
             outcomes = stack.enter_context(run_on_cluster(scheduler, prepare, job, pending, None))
         for reason, chunk in zip(progress(outcomes, "Simulating", len(pending)), pending):
+            if reason == LOST:
+                raise InputError(f"Runs {chunk.start} to {chunk.stop - 1} were lost: {_LOST_ADVICE}")
             if reason:
                 raise InputError(f"{kind.__name__} failed in runs {chunk.start} to {chunk.stop - 1}: {reason}")
     job.finish([survey_part(job.part(chunk)) for chunk in chunks], {})
@@ -110,7 +118,9 @@ def simulate_external(
     found = find_simulator(simulator)
     job = Job([found.identity, int(seed)], count, out)
     # With another time limit, runs that failed might finish.
-    if (record := job.finished()) and (not record["failed"] or record["time_limit"] == time_limit):
+    record = job.finished()
+    incomplete = bool(record and record.get("lost"))
+    if record and not incomplete and (not record["failed"] or record["time_limit"] == time_limit):
         job.clean()
         return Summary(record["finished"], record["failed"], tuple(record["reasons"]))
     seeds = _run_seeds(seed, count)
@@ -118,6 +128,7 @@ def simulate_external(
     pending = [(index, seeds[index]) for index in range(count) if not paths[index].exists()]
     workers = max(1, min(joblib.effective_n_jobs(jobs), len(pending)))
     failures: dict[int, str] = {}
+    lost: set[int] = set()
     hopeless = False
 
     def reasons() -> tuple[str, ...]:
@@ -127,22 +138,27 @@ def simulate_external(
         running = run_in_workers(partial(_prepare_runs, found, job), pending, workers, time_limit)
     else:
         running = run_on_cluster(scheduler, partial(_prepare_runs, found), job, pending, time_limit)
-    with job.running(overwrite), running as outcomes:
+    with job.running(overwrite or incomplete), running as outcomes:
         for reason, (index, _) in zip(progress(outcomes, "Simulating", len(pending)), pending):
-            if reason:
+            if reason == LOST:
+                lost.add(index)
+            elif reason:
                 failures[index] = reason
             if hopeless := len(failures) == index + 1 == min(count, _FAILURES_BEFORE_GIVING_UP):
                 break
-    if hopeless:
-        which = "All" if len(failures) == count else "The first"
-        raise InputError(f"{which} {len(failures)} runs failed, beginning with {reasons()[0]}")
+    if hopeless and len(failures) < count:
+        raise InputError(f"The first {len(failures)} runs failed, beginning with {reasons()[0]}")
 
-    succeeded = [index for index in range(count) if index not in failures]
+    succeeded = [index for index in range(count) if index not in failures and index not in lost]
+    if not succeeded and lost:
+        raise InputError(f"No run finished, and {len(lost)} were lost: {_LOST_ADVICE}")
+    if not succeeded:
+        raise InputError(f"All {count} runs failed, beginning with {reasons()[0]}")
     parts = {index: survey_part(paths[index]) for index in progress(succeeded, "Checking runs")}
     failures |= odd_parts(parts)
-    summary = Summary(count - len(failures), len(failures), reasons())
+    summary = Summary(count - len(failures) - len(lost), len(failures), reasons(), len(lost))
     kept = [part for index, part in parts.items() if index not in failures]
-    job.finish(kept, asdict(summary) | {"time_limit": time_limit})
+    job.finish(kept, asdict(summary) | {"time_limit": time_limit}, keep_parts=bool(lost))
     return summary
 
 
@@ -170,7 +186,8 @@ def _run_seeds(seed: int, count: int) -> list[int]:
 def _locally(task: Task, chunks: list[range], jobs: int, stack: ExitStack) -> Iterator[str | None]:
     """The first chunk runs here, and its time says whether the others are worth starting workers for."""
     started = time.perf_counter()
-    first, rest = [task(chunk) for chunk in chunks[:1]], chunks[1:]
+    first = [task(chunk) for chunk in chunks[:1]]
+    rest = chunks[1:]
     slow = (time.perf_counter() - started) * len(rest) > _WORTH_STARTING_WORKERS
     workers = min(joblib.effective_n_jobs(jobs), len(rest)) if slow or jobs > 1 else 1
     others = stack.enter_context(run_in_workers(lambda: task, rest, workers, None)) if workers > 1 else map(task, rest)
