@@ -9,6 +9,8 @@ quick:
   ebm:
     trainer: {max_epochs: 3}
     model: {init_args: {shear_steps: 1500, most_components: 32}}
+  field:
+    trainer: {max_epochs: 3}
   fno:
     trainer: {max_epochs: 2}
   bed:

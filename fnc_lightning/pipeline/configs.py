@@ -28,7 +28,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds them inside the package, and a checkout beside it.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 FILE_CONFIGS = CONFIGS / "file"
-_STAGES = ("inr", "inr_solution", "inr_parameter", "ebm", "fno", "fno_oracle", "bed")
+_STAGES = ("inr", "inr_solution", "inr_parameter", "ebm", "field", "fno", "fno_oracle", "bed")
 
 
 def problem_names() -> list[str]:

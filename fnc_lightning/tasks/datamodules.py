@@ -59,8 +59,11 @@ class EnsembleDataModule(LightningDataModule):
         counts = [each for each in (batch_size, steps_per_epoch, test_cases) if each is not None]
         if not 0 < share <= 1 or min(counts) < 1:
             raise InputError("data: share must be in (0, 1], and batch_size, steps_per_epoch and test_cases 1 or more.")
-        self.batch_size, self.steps_per_epoch, self.share = batch_size, steps_per_epoch, share
-        self.test_cases, self.seed = test_cases, seed
+        self.batch_size = batch_size
+        self.steps_per_epoch = steps_per_epoch
+        self.share = share
+        self.test_cases = test_cases
+        self.seed = seed
         self.prepare_data_per_node = False
 
     @cached_property
@@ -118,7 +121,8 @@ class EnsembleDataModule(LightningDataModule):
         return self._loader(np.arange(len(self.ensemble)))
 
     def _loader(self, indices: np.ndarray, steps: int | None = None, runs: Ensemble | None = None) -> DataLoader:
-        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        rank = self.trainer.global_rank if self.trainer else 0
+        ranks = self.trainer.world_size if self.trainer else 1
         size = 1 if runs else self._batch_size * (1 if steps else 2)
         batches = Batches(indices, size, rank, ranks, steps, self.seed)
         if steps and self.trainer:
@@ -153,6 +157,7 @@ class FileDataModule(EnsembleDataModule):
         transform: By variable: auto, none, log or asinh.
         bounds: By variable, the least and the greatest value; null for an open end.
         circular: The period of each variable that is a direction.
+        condition: Inputs of the simulator that are measured in the field, such as the wind.
     """
 
     def __init__(
@@ -169,6 +174,7 @@ class FileDataModule(EnsembleDataModule):
         transform: dict[str, str] | None = None,
         bounds: dict[str, list[float | None]] | None = None,
         circular: dict[str, float | None] | None = None,
+        condition: str | list[str] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -186,6 +192,7 @@ class FileDataModule(EnsembleDataModule):
             "transform": transform,
             "bounds": bounds,
             "circular": circular,
+            "condition": condition,
         }
         self.request |= {key: value for key, value in optional.items() if value}
 
@@ -202,7 +209,8 @@ class SimulatedDataModule(EnsembleDataModule):
 
     def __init__(self, count: int = 10_000, folder: str = "lightning_logs/runs", **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.count, self.folder = count, Path(folder)
+        self.count = count
+        self.folder = Path(folder)
 
     @cached_property
     def path(self) -> Path:
