@@ -1,18 +1,53 @@
 """Points that have names."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 
+from fnc_lightning.core.names import likeness, plain_name
 from fnc_lightning.core.space import Space, labels_of
 from fnc_lightning.errors import InputError
 
-__all__ = ["Stations"]
+__all__ = ["STATION_DIM", "Stations", "is_whole", "may_be_names", "station_labels"]
 
+STATION_DIM = re.compile(
+    r"(station|stn|site|well|borehole|piezometer|gauge|gage|junction|node|location|sensor|receptor|receiver|detector"
+    r"|monitor|probe|buoy|tower|mast|turbine|bus|busbar|feeder|substation|transformer|meter|pipe|link|manhole|hydrant"
+    r"|tank|valve|pump|outfall|outlet|reach|catchment|subcatchment|basin|subbasin|room|building|electrode)(s|es)?"
+    r"([_ ]?(id|name|no|nr|num|number|code|index))?|(.+[_ ])?(id|no|nr|number|code)|comid|rivid",
+    re.IGNORECASE,
+)
+_POSITION = re.compile(
+    r"[a-z]\d?|.*(lat|lon|east|north|time|step|year|month|week|day|hour|minute|second|depth|height|alt|elev|lev|layer"
+    r"|pres|dist|chainage|offset|range|radius|angle|theta|phi|freq|wave|length|pos|row|col|cell|point|pixel|km|mile"
+    r"|age|dim_|_[xyz]$|^[xyz]_|^n[xyz]$).*",
+    re.IGNORECASE,
+)
 _ROUNDING = 1e-4  # Of the domain's size: coordinates that were typed with five digits still find their station.
+
+
+def is_whole(coordinate: xr.Variable) -> bool:
+    """Whether it holds whole numbers, with no units or axis that would make them positions."""
+    if coordinate.dtype.kind not in "iuf" or "axis" in coordinate.attrs or "positive" in coordinate.attrs:
+        return False
+    has_units = str(coordinate.attrs.get("units", "")) not in ("", "1", "-")
+    return not has_units and bool((coordinate.values == np.round(coordinate.values)).all())
+
+
+def may_be_names(name: str, coordinate: xr.Variable) -> bool:
+    """Whether a dimension's integers are read as positions only because nothing says otherwise."""
+    is_bare = coordinate.dims == (name,) and coordinate.dtype.kind in "iu" and is_whole(coordinate)
+    return is_bare and not _POSITION.fullmatch(name)
+
+
+def station_labels(values: np.ndarray) -> list[str]:
+    """Numbers that are names keep all their digits."""
+    return labels_of(values.astype(np.int64) if values.dtype.kind == "f" else values)
 
 
 @dataclass(frozen=True)
@@ -37,7 +72,8 @@ class Stations:
 
     @cached_property
     def axes(self) -> list[int]:
-        names, coords = self.space.domain.names, self.space.coords
+        names = self.space.domain.names
+        coords = self.space.coords
         return [
             axis
             for axis, name in enumerate(names)
@@ -49,31 +85,52 @@ class Stations:
         """Whether they have coordinates. If not, a station's position is its index."""
         return self.dim not in self.space.domain.names
 
+    @property
+    def all_names(self) -> list[str]:
+        return list(self._nodes)
+
     @cached_property
     def _nodes(self) -> dict[str, int]:
-        names = labels_of(self.space.on_nodes(self.space.coords[self.column]))
-        return {name.strip(): node for node, name in enumerate(names)}
+        labels = self.space.on_nodes(self.space.coords[self.column])
+        return {plain_name(name): node for node, name in enumerate(station_labels(labels))}
+
+    @cached_property
+    def _by_number(self) -> dict[str, int]:
+        """Spreadsheets make 7 of 007, and pandas makes 7.0 of it."""
+        numbers = [(likeness(name), node) for name, node in self._nodes.items() if name.isdecimal()]
+        return dict(numbers) if len(dict(numbers)) == len(numbers) else {}
 
     def positions(self, names: Sequence[str], labels: Sequence[str]) -> np.ndarray:
         """Along `axes`. The ``labels`` say in a message where an unknown name was given."""
+        nodes: dict[str, int] = {}
         for name, label in zip(names, labels):
-            if name not in self._nodes:
-                like = ", ".join(get_close_matches(name, self._nodes, 3, 0.0))
-                raise InputError(f"{label}: the runs have no {self.column} {name!r}. The most alike are {like}.")
-        return self.space.domain.nodes[[self._nodes[name] for name in names]][:, self.axes]
+            if name not in nodes:
+                nodes[name] = self._node(plain_name(name), label)
+        return self.space.domain.nodes[[nodes[name] for name in names]][:, self.axes]
+
+    def _node(self, name: str, label: str) -> int:
+        node = self._nodes.get(name)
+        if node is None and (node := self._by_number.get(likeness(name))) is None:
+            like = ", ".join(get_close_matches(name, self._nodes, 3, 0.0))
+            raise InputError(f"{label}: the runs have no {self.column} {name!r}. The most alike are {like}.")
+        return node
 
     def names(self, positions: np.ndarray) -> np.ndarray:
         """The station at each position, or an empty name where there is none."""
         domain = self.space.domain
-        known, given = domain.nodes[list(self._nodes.values())], positions.copy()
+        known = domain.nodes[list(self._nodes.values())]
+        given = positions.copy()
         free = [axis for axis in range(domain.dims) if axis not in self.axes]
         known[:, free] = given[:, free] = domain.lower[free]
         distances, nearest = (each[:, 0] for each in domain.neighbours(known, given))
-        return np.where(distances < _ROUNDING, np.array(list(self._nodes), object)[nearest], "")
+        # Numbers that are names are not rounded, however far apart the others are.
+        tolerance = _ROUNDING if self.placed else min(_ROUNDING, 1e-3 / domain.extent[self.axes[0]])
+        return np.where(distances < tolerance, np.array(list(self._nodes), object)[nearest], "")
 
     def snapped(self, positions: np.ndarray) -> np.ndarray:
         """With those that are at a station, but for rounding, exactly there."""
-        positions, finite = positions.copy(), np.flatnonzero(np.isfinite(positions).all(1))
+        positions = positions.copy()
+        finite = np.flatnonzero(np.isfinite(positions).all(1))
         names = self.names(positions[finite])
         found = names[names != ""].tolist()
         positions[np.ix_(finite[names != ""], self.axes)] = self.positions(found, found)

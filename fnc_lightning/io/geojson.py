@@ -10,7 +10,7 @@ from shapely.geometry import shape
 
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.atomic import write_json
-from fnc_lightning.io.tables import match_name
+from fnc_lightning.io.headings import match_name
 
 __all__ = ["read_polygons", "write_points"]
 

@@ -13,7 +13,7 @@ from fnc_lightning.core.space import Space
 from fnc_lightning.core.stations import Stations
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.atomic import write_text
-from fnc_lightning.io.sensor_table import guarded
+from fnc_lightning.io.formulas import guarded
 from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["NO_VARIABLES", "place_texts", "sites_table", "write_sites", "write_table"]

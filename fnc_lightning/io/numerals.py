@@ -5,12 +5,17 @@ from collections.abc import Iterable
 
 from fnc_lightning.errors import InputError
 
-__all__ = ["Numerals", "is_missing", "is_numeral"]
+__all__ = ["NOT_DETECTED", "Numerals", "is_missing", "is_numeral"]
 
+NOT_DETECTED = re.compile(
+    r"n\.?/?d\.?|bdl|bld|bql|(<|below) ?(m?dl|lo[dqr]|m?rl|pql|detection( limit)?)|no[nt][- ]?detect(ed)?",
+    re.IGNORECASE,
+)
 _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n"}
 _GROUPING_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _PLAIN = {mark: re.compile(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?") for mark in ".,"}
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{mark}]\d*)?") for mark, group in (".,", ",.")}
+_ONLY_DECIMAL = re.compile(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))", re.ASCII)
 _ASCII_FORMS = str.maketrans("−–－＋．，０１２３４５６７８９", "---+.,0123456789")
 _OTHER_MARK = {".": ",", ",": "."}
 
@@ -66,6 +71,8 @@ class Numerals:
 
 def _meanings(text: str) -> dict[str, float]:
     """The value under each decimal mark with which the text is a number."""
+    if _ONLY_DECIMAL.fullmatch(text):  # Most cells, in a tenth of the time.
+        return {".": float(text)}
     text = _GROUPING_SPACE.sub("", text.lower()).translate(_ASCII_FORMS).removeprefix("'")
     text = re.sub(r"(?<=\d)d(?=[-+]\d)", "e", text)  # Fortran's double-precision exponent.
     return {

@@ -19,7 +19,7 @@ from fnc_lightning.core.region import Region
 from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError, TrustWarning
 from fnc_lightning.io.geojson import read_polygons
-from fnc_lightning.io.tables import match_alias, match_name
+from fnc_lightning.io.headings import match_alias, match_name
 from fnc_lightning.io.text import read_json
 
 __all__ = ["read_region"]

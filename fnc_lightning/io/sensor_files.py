@@ -1,27 +1,36 @@
 """Read users' files of readings, sites and positions."""
 
 import re
-import warnings
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
+from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, is_hidden
 from fnc_lightning.core.space import Space
-from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.errors import InputError, warn_all
+from fnc_lightning.io.columns import numbered
+from fnc_lightning.io.formulas import unguarded
+from fnc_lightning.io.headings import match_name
 from fnc_lightning.io.layout_files import NO_VARIABLES
-from fnc_lightning.io.sensor_table import SensorTable, sensor_columns, unguarded
-from fnc_lightning.io.tables import match_name
+from fnc_lightning.io.other_columns import warn_unused
+from fnc_lightning.io.reading_rows import ReadingRows
+from fnc_lightning.io.scalar_columns import agreed, scalar_columns, scalar_values, warn_absent
+from fnc_lightning.io.scalar_files import read_conditions, read_truth
+from fnc_lightning.io.sensor_columns import SensorColumns, require_noise, require_size, sensor_columns
+from fnc_lightning.io.sensor_table import SensorTable
+from fnc_lightning.io.wide_tables import NotWideError
+from fnc_lightning.io.windows import find_windows
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.instrument import Instrument
 from fnc_lightning.sensors.noise import Noise
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
 
-__all__ = ["read_positions", "read_readings", "read_sites"]
-
-MAX_SENSOR_VALUES = 200_000_000
+__all__ = ["read_conditions", "read_evidence", "read_positions", "read_readings", "read_sites", "read_truth"]
 
 
 def read_positions(path: str | Path, space: Space) -> np.ndarray:
@@ -34,64 +43,70 @@ def read_positions(path: str | Path, space: Space) -> np.ndarray:
     return positions
 
 
-def read_readings(path: str | Path, space: Space, noise: Noise | Instrument | None) -> dict[str | None, Readings]:
-    """The readings of each case in the file's order, or under ``None`` if it has no cases.
+def read_evidence(
+    path: str | Path, spaces: Mapping[str, Space], noise: Noise | Instrument | None, unused: Collection[str] = ()
+) -> dict[str | None, Evidence]:
+    """The windows of each case in the file's order, or under ``None`` if it has no cases.
 
-    The file's columns override what ``noise`` says of the sensors. An array in it has a value per row.
+    Args:
+        path: A row for each reading, or a column for each station.
+        spaces: A model's.
+        noise: Describes the sensors, where the file's columns do not. An array in it has a value per reading.
+        unused: The runs' variables that the model was not trained on.
     """
-    names = list(space.slices)
-    table = SensorTable(path, space, [*names, *sensor_columns(space)], ["case"], space.series)
-    positions = table.positions()
-    table.require_column(names)
+    space = spaces[SOLUTION]
+    known = spaces.get(CONDITIONS)
+    condition_names = known.channel_labels if known else ()
+    table = _readings_table(path, space, known)
     if not len(table):
-        return {None: Readings.empty(space)}
-    _require_size(path, len(table) // max(space.channels // len(names), 1), space)
-    space.domain.require_inside(positions, table.labels)
-    values, sides = (np.stack([table.numbers(name + suffix) for name in names], axis=1) for suffix in ("", " side"))
-    read, firsts = ~np.isnan(values), [own.start for own in space.slices.values()]
-    rows, _ = table.sensors(Instrument.of(noise), positions)
-    _require_noise(table, space, np.isnan(rows.noise[:, firsts]) & read)
-    has_cases = "case" in table and "case" not in (*names, *space.domain.names, *space.series)
-    cases = table.frame["case"].to_numpy() if has_cases else np.full(len(table), "all")
-    table.refuse(cases == "", "case is empty")
+        table.positions()
+        return {None: Evidence.snapshot(Readings.empty(space), np.full(len(condition_names), np.nan))}
+    taken = (*space.slices, *space.domain.names, *space.series, *condition_names, space.stations)
+    has_cases, has_windows = (name in table and name not in taken for name in ("case", "window"))
+    rows = ReadingRows(table, Instrument.of(noise), condition_names)
+    case_names = table.group_names("case") if has_cases else np.full(len(table), None)
+    cases = numbered([case_names])
+    conditions = scalar_values(table, known) if known else np.empty((len(table), 0))
+    windows, window_names = find_windows(table, cases, rows.probes, conditions, has_windows)
+    first_rows = np.unique(windows, return_index=True)[1]
+    conditions = agreed(table, known, conditions, windows, "window") if known else conditions[first_rows]
+    # In the same order in all of a case's windows, so that those with the same sensors have the same layout.
+    snapshots = rows.snapshots(windows, numbered([cases, rows.places]) if len(first_rows) > cases.max() + 1 else None)
+    if known:
+        warn_absent(table, known)
+    warn_unused(table, [name for key, each in spaces.items() if is_hidden(key) for name in each.slices], unused)
 
-    channels, phases = _channels(table, space, read)
-    sensors = np.arange(len(table))
-    if space.series:
-        # Rows at one position are one sensor, until an entry of the series comes up again.
-        place = _group([cases, *positions.T, rows.radius, *rows.reach.T])
-        repeat = pd.Series(place).groupby(_group([place, *np.where(read, channels, -1).T])).cumcount()
-        sensors = _group([place, repeat.to_numpy()])
-    first_rows = np.unique(sensors, return_index=True)[1]
-    _require_size(path, len(first_rows), space)
+    evidence = {}
+    by_case = np.argsort(cases[first_rows], kind="stable")
+    for members in np.split(by_case, np.bincount(cases[first_rows]).cumsum()[:-1]):
+        names = None if window_names is None else tuple(window_names[first_rows[members]])
+        own = tuple(snapshots[window] for window in members)
+        evidence[case_names[first_rows[members[0]]]] = Evidence(own, conditions[members], names)
+    return evidence
 
-    def by_sensor(by_row: np.ndarray, unread: float) -> np.ndarray:
-        gathered = np.full((len(first_rows), space.channels), unread)
-        gathered[sensors[np.nonzero(read)[0]], channels[read]] = by_row[read]
-        return gathered
 
-    sensor_values, sensor_sides = by_sensor(values, np.nan), by_sensor(np.nan_to_num(sides), 0.0)
-    for name, differs in zip(names, (read & (sensor_values[sensors[:, None], channels] != values)).T):
-        table.refuse(differs, f"a later row gives this sensor another value of {name}")
-    parts = {
-        name: by_sensor(getattr(rows, name)[:, firsts], unread)
-        for name, unread in {"noise": np.inf, "relative": 0.0, "bias": 0.0}.items()
-    }
-    parts["limit"] = by_sensor(np.maximum(rows.limit[:, firsts], -_shared_bound(-values, -sides)), -np.inf)
-    parts["saturation"] = by_sensor(np.broadcast_to(_shared_bound(values, sides), values.shape), np.inf)
-    sites = Sites(
-        positions[first_rows],
-        replace(rows.select(first_rows), **parts, phase=by_sensor(phases, 0.0)),
-        np.ones(len(first_rows)),
-        {},
-    )
+def read_readings(path: str | Path, space: Space, noise: Noise | Instrument | None) -> dict[str | None, Readings]:
+    """`read_evidence`, where each case must be one snapshot."""
+    cases = read_evidence(path, {SOLUTION: space}, noise)
+    if any(len(evidence) > 1 for evidence in cases.values()):
+        raise InputError(f"{path} holds several windows of a case, and this takes one snapshot.")
+    return {name: evidence.windows[0] for name, evidence in cases.items()}
 
-    def snapshot(members: np.ndarray) -> Readings:
-        labels = tuple(table.labels[row] for row in first_rows[members])
-        return Readings.bounded(space, sites.select(members), sensor_values[members], sensor_sides[members], labels)
 
-    members_of = pd.Series(first_rows).groupby(cases[first_rows]).indices
-    return {str(case) if has_cases else None: snapshot(members_of[case]) for case in dict.fromkeys(cases)}
+def _readings_table(path: str | Path, space: Space, conditions: Space | None) -> SensorTable:
+    """With a column for a variable, or else with columns for stations."""
+    variables = list(space.slices)
+    numbers, categories = scalar_columns(conditions) if conditions else ([], [])
+    columns = ([*variables, *sensor_columns(space), *numbers], ["case", "window", *categories], space.series)
+    try:
+        table = SensorTable(path, space, *columns)
+        table.require_column(variables)
+    except InputError:
+        if space.stations:
+            with suppress(NotWideError):
+                return SensorTable(path, space, *columns, wide=True)
+        raise
+    return table
 
 
 def read_sites(
@@ -99,74 +114,36 @@ def read_sites(
 ) -> Sites:
     """Read sites, with optional ``cost``, ``variables`` and columns that describe the sensor. Others are kept."""
     table = SensorTable(path, space, ["cost", *sensor_columns(space)], ["variables"])
-    _require_size(path, len(table), space)
+    require_size(table, len(table))
     positions = table.positions()
     inside = space.domain.contains(positions)
     if outside == "refuse" or not inside.any():
         space.domain.require_inside(positions, table.labels)
     if not inside.all():
-        message = f"{table.labels[inside.argmin()]}: outside the domain. Sites left out for this: {np.sum(~inside)}."
-        warnings.warn(message, TrustWarning, stacklevel=2)
+        warn_all([f"{table.labels[inside.argmin()]}: outside the domain. Sites left out for this: {np.sum(~inside)}."])
 
     cost = table.numbers("cost") if "cost" in table else np.ones(len(table))
     table.refuse(np.isnan(cost) & inside, "cost is empty")
     table.refuse((cost < 0) & inside, "cost is negative")
 
-    sensors, read = table.sensors(Instrument.of(noise), positions)
+    sensors, read = SensorColumns(table).sensors(Instrument.of(noise), positions)
+    for name in table.others_like("noise.+"):
+        warn_all(
+            [f"{path}: the column {name!r} is not used; noise is in 'noise', or in 'noise_' and a variable's name."]
+        )
     known = np.isfinite(sensors.noise[:, [own.start for own in space.slices.values()]])
     # Where noise_VAR columns are all there is, they also say what each sensor reads.
     read &= known | ~known.any(axis=1, keepdims=True)
     for row, cell in enumerate(table.frame.get("variables", ())):
         if cell:
             read[row] = _listed_variables(cell, space, table.labels[row])
-    _require_noise(table, space, read & ~known & inside[:, None])
+    require_noise(table, read & ~known & inside[:, None])
     extra = {
         unguarded(name): np.array([unguarded(cell) for cell in table.frame[name]], object)
         for name in table.other_columns
     }
     sensors = replace(sensors, noise=np.where(space.per_channel(read), sensors.noise, np.inf))
     return Sites(positions, sensors, cost, extra).select(inside)
-
-
-def _shared_bound(values: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """For each variable, the one value that all cells such as ``>100`` give and no number reaches; else infinity.
-
-    It changes no posterior to know that the other readings could have been censored too, and cases then share a layout.
-    """
-    bound = np.where(sides > 0, values, np.inf).min(0)
-    consistent = np.where(sides > 0, values == bound, ~(values >= bound)).all(0)
-    return np.where(consistent, bound, np.inf)
-
-
-def _channels(table: SensorTable, space: Space, read: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The channel of each value, and how far it is towards the next step; ``(rows, variables)``."""
-    indices = {}
-    for dim, entries in space.series.items():
-        needed = np.asarray(read[:, [dim in variable.folded for variable in space.variables]].any(axis=1))
-        indices[dim] = table.series_index(dim, entries, needed) if needed.any() else np.zeros(len(table))
-    channels, phases = np.zeros(read.shape, int), np.zeros(read.shape)
-    for column, phase, variable in zip(channels.T, phases.T, space.variables):
-        for dim in variable.folded:
-            column[:] = column * space.sizes[dim] + indices[dim].astype(int)
-            phase += indices[dim] % 1
-        column += space.slices[variable.name].start
-    return channels, phases
-
-
-def _group(keys: list[np.ndarray]) -> np.ndarray:
-    """Number the distinct rows of the keys in the order in which they first appear."""
-    return pd.Series(keys[0]).groupby(keys, sort=False).ngroup().to_numpy()
-
-
-def _require_noise(table: SensorTable, space: Space, unknown: np.ndarray) -> None:
-    for name, rows in zip(space.slices, unknown.T):
-        table.refuse(rows, f"the noise of {name} is not known. Give it with --noise, or in a column 'noise'")
-
-
-def _require_size(path: str | Path, sensors: int, space: Space) -> None:
-    if sensors * space.channels > MAX_SENSOR_VALUES:
-        size = f"{sensors:,} sensors of {space.channels:,} values each"
-        raise InputError(f"{path}: {size} are more than the limit of {MAX_SENSOR_VALUES:,} values.")
 
 
 def _listed_variables(cell: str, space: Space, label: str) -> list[bool]:

@@ -1,10 +1,8 @@
-"""The columns that files of readings, sites and positions share."""
+"""Where the rows of a file of readings, sites or positions are, in space and along a series."""
 
 import re
-import warnings
 from collections.abc import Collection, Sequence
-from dataclasses import replace
-from functools import cached_property
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -12,42 +10,30 @@ import xarray as xr
 
 from fnc_lightning.core.geography import into_domain
 from fnc_lightning.core.space import Space
-from fnc_lightning.core.stations import Stations
+from fnc_lightning.core.stations import Stations, may_be_names
 from fnc_lightning.core.times import is_time, to_numbers
-from fnc_lightning.errors import InputError, TrustWarning
-from fnc_lightning.io.numerals import is_numeral
-from fnc_lightning.io.tables import match_name, read_table
-from fnc_lightning.sensors.instrument import Instrument, checked
-from fnc_lightning.sensors.noise import Noise, noise_by_variable, split_percent
-from fnc_lightning.sensors.observation import Observation
+from fnc_lightning.errors import InputError, warn_all
+from fnc_lightning.io.columns import Columns
+from fnc_lightning.io.headings import Names
+from fnc_lightning.io.numerals import NOT_DETECTED, is_numeral
+from fnc_lightning.io.other_columns import NAMING_COLUMN, ZONE_COLUMN
+from fnc_lightning.io.remarks import UNDETECTED
+from fnc_lightning.io.tables import read_table
+from fnc_lightning.io.wide_tables import long_form, station_headings
+from fnc_lightning.io.zones import find_zone, with_offset
+from fnc_lightning.sensors.noise import split_percent
 from fnc_lightning.sensors.readings import split_bound
 
-__all__ = ["MAX_SENSOR_ROWS", "SensorTable", "guarded", "sensor_columns", "unguarded"]
+__all__ = ["MAX_SENSOR_ROWS", "SensorTable"]
 
 MAX_SENSOR_ROWS = 2_000_000
 _MISPLACED = 0.01  # Of the domain's size: beyond rounding, or a surveyor's correction.
-_NAMING = ("name", "station", "site", "site_no", "id", "well", "node", "junction")
-_FORMULA = re.compile(r"'*\s*[=+\-@]")
-_ZONES = {"UTC": 0, "GMT": 0, "AST": -4, "EDT": -4, "EST": -5, "CDT": -5, "CST": -6, "MDT": -6, "MST": -7}
-_ZONES |= {"PDT": -7, "PST": -8, "AKDT": -8, "AKST": -9, "HST": -10}
+_CLOCK = re.compile(r"\d\d?:\d\d(:[\d.]+)?")
+_NO_ZONE = re.compile(r"TS|.*(yy|hh|iso).*", re.IGNORECASE)  # What else brackets beside a time hold: its format.
 
 
-def sensor_columns(space: Space) -> list[str]:
-    """Those that describe a sensor."""
-    by_variable = [
-        name + suffix
-        for name in ("noise", "detection_limit", "bias")
-        for suffix in ("", *(f"_{each}" for each in space.slices))
-    ]
-    return [
-        name
-        for name in (*by_variable, "radius", *(f"{axis}_end" for axis in space.domain.names))
-        if name not in (*space.slices, *space.domain.names)
-    ]
-
-
-class SensorTable:
-    """A table with a column per coordinate or a station's name, whose messages name the file and line.
+class SensorTable(Columns):
+    """A table with a column per coordinate or a station's name.
 
     Args:
         path: The file.
@@ -55,6 +41,7 @@ class SensorTable:
         numbers: Optional columns of numbers. A variable's may be such as ``<0.05``, and a noise's such as ``5%``.
         texts: Optional columns of text.
         series: Optional columns that name an entry along one of the space's folded dimensions.
+        wide: Whether each station has a column, in place of rows. It is read as if it had the rows.
     """
 
     def __init__(
@@ -64,62 +51,45 @@ class SensorTable:
         numbers: Sequence[str] = (),
         texts: Sequence[str] = (),
         series: Collection[str] = (),
+        wide: bool = False,
     ) -> None:
-        self.path, self.space, self._stations = path, space, Stations.of(space)
-        self._naming = list(dict.fromkeys([self._stations.column, self._stations.dim])) if self._stations else []
+        self.space = space
+        self.wide = wide
+        self._stations = stations = Stations.of(space)
+        self._naming = list(dict.fromkeys([stations.column, stations.dim])) if stations else []
         axes = [name for name in (*space.domain.names, *series) if name not in self._naming]
         timed = [name for name in axes if name in space.coords and space.coords[name].dtype.kind not in "fiu"]
         texts = [*self._naming, *texts, *timed, *(f"{name}_end" for name in timed)]
-        self._known = [*axes, *numbers, *texts]
-        names = self._stations.names(space.domain.nodes) if self._stations else ()
-        numeric = [name for name in self._known if name not in texts]
-        self.frame = read_table(path, self._known, numeric, MAX_SENSOR_ROWS, split=self._split, kept=set(names))
-        self._compare_units()
-
-    def __len__(self) -> int:
-        return len(self.frame)
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.frame.columns
-
-    @cached_property
-    def labels(self) -> list[str]:
-        return [f"{self.path}, line {line}" for line in self.frame.index]
-
-    @property
-    def other_columns(self) -> list[str]:
-        return [name for name in self.frame.columns if name.removesuffix(" %") not in (*self._known, *self._naming)]
-
-    def require_column(self, choices: Sequence[str]) -> None:
-        if not any(name in self for name in choices):
-            found = ", ".join(map(repr, self.frame.columns[:20]))
-            raise InputError(f"{self.path} has no column {' or '.join(map(repr, choices))}. Its columns are {found}.")
-
-    def refuse(self, wrong: np.ndarray, cause: str) -> None:
-        """Raise for the first of the rows that are marked wrong, if any is."""
-        if wrong.any():
-            raise InputError(f"{self.labels[wrong.argmax()]}: {cause}.")
-
-    def numbers(self, name: str) -> np.ndarray:
-        """A column, NaN where it is empty or absent."""
-        values = self.frame[name].to_numpy(float, copy=True) if name in self else np.full(len(self), np.nan)
-        self.refuse(np.isinf(values), f"{name} is infinite")
-        return values
+        known = [*axes, *numbers, *(f"{dim}_end" for dim in series), *texts]
+        names = stations.all_names if stations else []
+        described = [name for name in ("noise", "detection_limit", "bias") if name in numbers]
+        headings = station_headings(names, list(space.slices), described) if wide else {}
+        self._headings = {heading: meaning for heading, meaning in headings.items() if heading not in known}
+        numeric = [*(name for name in known if name not in texts), *self._headings]
+        frame = read_table(path, [*known, *self._headings], numeric, MAX_SENSOR_ROWS, split=self._split, kept=names)
+        if wide:
+            frame = long_form(path, frame, self._headings, self._naming[0])
+        super().__init__(path, frame, known)
+        self._zone_column = next(iter(self.others_like(ZONE_COLUMN)), None)
+        self._date_column = next(iter(self.others_like("date")), None)
 
     def positions(self) -> np.ndarray:
         """``(rows, dims)``, not yet checked against the domain."""
-        domain, stations = self.space.domain, self._stations
+        domain = self.space.domain
+        stations = self._stations
         names = self._station_names()
         named = names != ""
         positions = np.full((len(self), domain.dims), np.nan)
         for axis, name in enumerate(domain.names):
             implied = stations is not None and axis in stations.axes
-            if name in self._naming:
-                self.require_column(self._naming)
-                self.refuse(~named, f"{name} has no value")
-            elif name in self or not (implied and named.all()):
-                self.require_column([name, *self._naming * implied])
+            if name in self and name not in self._naming:
                 positions[:, axis] = self.coordinate(name, ~named if implied else True)
+                self._warn_between_names(name, positions[:, axis])
+            elif implied:
+                self.require_column(list(dict.fromkeys([name, *self._naming])))
+                self.refuse(~named, f"{next(each for each in self._naming if each in self)} has no value")
+            else:
+                self.require_column([name])
         positions = into_domain(positions, domain)
         if stations is None:
             return positions
@@ -129,153 +99,126 @@ class SensorTable:
         apart[named] = (np.abs(positions[cells] - own) > _MISPLACED * domain.extent[stations.axes]).any(1)
         self.refuse(apart, "the station is not at these coordinates in the runs. Give one or the other")
         positions[cells] = own
-        return stations.snapped(positions)
-
-    def sensors(self, default: Instrument, positions: np.ndarray) -> tuple[Observation, np.ndarray]:
-        """Each row's, with NaN for unknown noise; and which variables are given a noise by name or by default."""
-        space, rows, reach = self.space, len(self), np.zeros_like(positions)
-        noise, wanted = self._noise(default.noise)
-        given = replace(default, noise=1.0).observation(space, rows)
-        for axis, name in enumerate(space.domain.names):
-            if f"{name}_end" in self:
-                reach[:, axis] = np.nan_to_num(self.coordinate(name, False, f"{name}_end") - positions[:, axis])
-        ends = into_domain(positions + reach, space.domain)
-        lines = reach.any(1) & space.domain.contains(positions)
-        space.domain.require_inside(ends[lines], [f"{label}, the line's end" for label in np.array(self.labels)[lines]])
-        reach = np.where(
-            space.domain.periodic,
-            (reach + space.domain.extent / 2) % space.domain.extent - space.domain.extent / 2,
-            ends - positions,
-        ) * (reach != 0)
-        radius = _first_given(self._column("radius"), np.where(reach.any(1), 0, given.radius))
-        limit, bias = (
-            _first_given(space.per_channel(self._by_variable(name)), each)
-            for name, each in (("detection_limit", given.limit), ("bias", given.bias))
-        )
-        self.refuse((radius < 0) | (bias < 0).any(1), "a radius or a bias is negative")
-        absolute, relative = space.per_channel(noise)
-        sensors = replace(
-            given, noise=absolute, relative=np.nan_to_num(relative), bias=bias, limit=limit, radius=radius, reach=reach
-        )
-        try:
-            return checked(sensors, space), wanted
-        except InputError as error:
-            raise InputError(f"{self.path}: {error}") from None
+        positions[~named] = stations.snapped(positions[~named])
+        return positions
 
     def series_index(self, dim: str, values: np.ndarray, needed: np.ndarray) -> np.ndarray:
         """Each row's index among the ``values`` along a folded dimension, fractional between two; 0 if not needed."""
         self.require_column([dim])
-        index, cells, coords = np.zeros(len(self)), self.frame[dim].to_numpy(), self.space.coords
+        index = np.zeros(len(self))
+        cells = self.frame[dim].to_numpy()
         if values.dtype.kind in "fiu" or is_time(xr.Variable(dim, values)):
-            known = values.astype(float) if values.dtype.kind in "fiu" else to_numbers(values, coords[dim])
-            given, order = self.coordinate(dim, needed), np.argsort(known)
+            known = values.astype(float) if values.dtype.kind in "fiu" else to_numbers(values, self.space.coords[dim])
+            order = np.argsort(known)
             gaps = np.diff(known[order])
+            given = self._middles(dim, needed, gaps.min() if len(gaps) else 0.0)
             nearest = order[np.searchsorted(known[order][:-1] + gaps / 2, np.nan_to_num(given))]
             # People round: a hundredth of the closest spacing still names one entry only.
             on_step = np.abs(known[nearest] - given) <= (1e-2 * gaps.min() if len(gaps) else 1e-5 * abs(known[0]))
             between = np.interp(given, known[order], order, -1, -1) if (np.abs(np.diff(order)) == 1).all() else -1
             index[needed] = np.where(on_step, nearest, between)[needed]
         else:
-            names = {name: number for number, name in enumerate(values.astype(str).tolist())}
-            index[needed] = [names.get(match_name(cell, names) or "", -1) for cell in cells[needed]]
-        if (unknown := index < 0).any():
-            listed = ", ".join(values[:3].astype(str)) + (f", ... {values.astype(str)[-1]}" if len(values) > 3 else "")
-            self.refuse(unknown, f"{dim} is {str(cells[unknown.argmax()])!r}, but the runs have {dim} = {listed}")
+            numbers = {name: number for number, name in enumerate(values.astype(str).tolist())}
+            entries = Names(numbers)
+            index[needed] = [numbers.get(entries.match(cell) or "", -1) for cell in cells[needed]]
+        listed = ", ".join(values[:3].astype(str)) + (f", ... {values.astype(str)[-1]}" if len(values) > 3 else "")
+        self.refuse(index < 0, lambda row: f"{dim} is {str(cells[row])!r}, but the runs have {dim} = {listed}")
         return index
 
     def coordinate(self, name: str, needed: np.ndarray | bool = True, column: str | None = None) -> np.ndarray:
+        """Positions along ``name`` in the runs' units, from the column of that name or from another."""
         column = column or name
-        if self.frame[column].dtype.kind == "f":
-            values = self.numbers(column)
-        else:
-            parsed, cells = {"": np.nan}, self._with_zones(self.frame[column].tolist())
-            for label, cell in zip(self.labels, cells):
-                try:
-                    parsed[cell] = parsed[cell] if cell in parsed else self.space.parse_coordinate(name, str(cell))
-                except InputError as error:
-                    raise InputError(f"{label}: {error}.") from None
-            values = np.array([parsed[cell] for cell in cells], float)
+        like = self.space.coords.get(name, xr.Variable((), 0.0))
+        is_numbers = self.frame[column].dtype.kind == "f"
+        values = self.numbers(column) if is_numbers else self._times(name, column)
+        if is_numbers or all(is_numeral(cell) or not cell for cell in self.frame[column].unique()):
+            wanted = str(like.encoding.get("units", like.attrs.get("units", ""))).partition(" since ")[0]
+            # An end with no units of its own has those of its start.
+            described = column if self.heading_units(column) else name
+            values = self.conversions(described, wanted, ~np.isnan(values))(values)
         self.refuse(np.isnan(values) & needed, f"{column} has no value")
         return values
 
-    def _with_zones(self, cells: list[str]) -> list[str]:
-        """The USGS gives local times, with their zone in a column of its own."""
-        if "tz_cd" not in self:
-            return cells
-        self.refuse(
-            ~self.frame["tz_cd"].isin(_ZONES).to_numpy(), "tz_cd is not a known zone. Give times with an offset"
-        )
-        return [cell and f"{cell}{_ZONES[zone]:+03}:00" for cell, zone in zip(cells, self.frame["tz_cd"])]
+    def _middles(self, dim: str, needed: np.ndarray, step: float) -> np.ndarray:
+        """Of the periods that samples were taken over, or else the moments at which they were."""
+        starts = self.coordinate(dim, needed)
+        column = f"{dim}_end"
+        if column not in self:
+            return starts
+        lengths = np.where(needed, np.nan_to_num(self.coordinate(dim, False, column) - starts), 0)
+        self.refuse(lengths < 0, f"{column} is before {dim}")
+        if (long := lengths > 1.01 * step).any():
+            message = (
+                f"{self.labels[long.argmax()]}: {column} makes this a mean over several steps of the runs, but it is "
+                f"read as the value in the middle of that period. Rows like it: {long.sum()}."
+            )
+            warn_all([message])
+        return starts + lengths / 2
+
+    def _times(self, name: str, column: str) -> np.ndarray:
+        cells = self.texts(column).tolist()
+        if self._date_column and any(map(_CLOCK.fullmatch, cells)):
+            self.used.add(self._date_column)
+            cells = [cell and f"{date} {cell}" for date, cell in zip(self.texts(self._date_column), cells)]
+        has_dates = name in self.space.coords and self.space.coords[name].dtype.kind != "m"
+        zones = self._zones(name, column) if has_dates and not all(map(is_numeral, filter(None, cells))) else None
+        keys: list[tuple[str, str | None]] = list(zip_longest(cells, zones or []))
+        parsed: dict[tuple[str, str | None], float] = {}
+        for label, (cell, zone) in zip(self.labels, keys):
+            if (cell, zone) in parsed:
+                continue
+            try:
+                text = cell if zone is None or not cell else with_offset(cell, zone)
+                parsed[cell, zone] = self.space.parse_coordinate(name, text) if cell else np.nan
+            except InputError as error:
+                raise InputError(f"{label}: {error}.") from None
+        return np.array([parsed[key] for key in keys], float)
+
+    def _zones(self, name: str, column: str) -> list[str] | None:
+        """Each row's, from a column of zones or from the heading."""
+        if self._zone_column and (zones := self.texts(self._zone_column)).any():
+            self.used.add(self._zone_column)
+            return zones.tolist()
+        heading = self.heading_units(column) or self.heading_units(name)
+        if find_zone(heading):
+            return [heading] * len(self)
+        if heading and not _NO_ZONE.fullmatch(heading) and column == name:
+            warn_all([f"{self.path}: {name} is headed {heading!r}, which is not a known zone. It is read as UTC."])
+        return None
+
+    def _warn_between_names(self, name: str, given: np.ndarray) -> None:
+        if name not in self.space.coords or not may_be_names(name, self.space.coords[name]):
+            return
+        if (between := np.isfinite(given) & ~np.isin(given, self.space.coords[name].values)).any():
+            row = between.argmax()
+            message = (
+                f"{self.labels[row]}: the runs have no {name} {given[row]:g}, so it is taken for a position between "
+                f"two others. If it is one, give {name} units in the runs; if {name} holds names, save them as text."
+            )
+            warn_all([message])
 
     def _station_names(self) -> np.ndarray:
         """Empty where a row has none. A column such as ``name`` serves where there is nothing else to go by."""
         columns = [name for name in self._naming if name in self]
-        if (
-            self._stations
-            and not columns
-            and not any(self.space.domain.names[axis] in self for axis in self._stations.axes)
-        ):
-            columns = [name for name in self.frame.columns if name.lower() in _NAMING]
-            self._naming += columns[:1]
-        return np.array([unguarded(each) for each in self.frame[columns[0]]] if columns else [""] * len(self), object)
+        names = self.space.domain.names
+        if self._stations and not columns and not any(names[axis] in self for axis in self._stations.axes):
+            columns = self.others_like(NAMING_COLUMN)[:1]
+            self._naming += columns
+            self.used.update(columns)
+        return self.texts(columns[0]) if columns else np.full(len(self), "", object)
 
-    def _split(self, name: str, cells: list[str]) -> dict[str, list[str]]:
-        if name in self.space.slices and any(split_bound(cell)[1] for cell in cells):
-            pairs = [split_bound(cell) for cell in cells]
-            return {name: [each for each, _ in pairs], f"{name} side": [str(side) for _, side in pairs]}
-        if name.startswith("noise") and any("%" in cell for cell in cells):
-            return dict(zip((name, f"{name} %"), map(list, zip(*map(split_percent, cells)))))
-        return {name: cells}
-
-    def _column(self, name: str) -> np.ndarray:
-        return self.numbers(name if name in sensor_columns(self.space) else "")
-
-    def _by_variable(self, name: str) -> np.ndarray:
-        """``NAME_VAR``, or else ``NAME``; ``(rows, variables)``."""
-        return _first_given(
-            np.stack([self._column(f"{name}_{each}") for each in self.space.slices], 1), self._column(name)[:, None]
-        )
-
-    def _noise(self, default: Noise | None) -> tuple[np.ndarray, np.ndarray]:
-        names = ["noise", *(f"noise_{name}" for name in self.space.slices)]
-        parts = np.stack([[self._column(name), np.nan_to_num(self.numbers(f"{name} %")) / 100] for name in names], -1)
-        for name, own in zip(names, np.moveaxis(parts, -1, 0)):
-            self.refuse((own < 0).any(0) | (own == 0).all(0), f"{name} must be a standard deviation above zero")
-        for name in self.other_columns:
-            if re.match(r"noise[_ ]", name, re.IGNORECASE):
-                message = f"{self.path}: the column {name!r} is not used; noise is in {', '.join(names)}."
-                warnings.warn(message, TrustWarning, stacklevel=2)
-        noise = parts[..., 1:]
-        fallback = np.full_like(noise, np.nan) if default is None else noise_by_variable(default, self.space, len(self))
-        wanted = ~np.isnan(noise[0]) | ~np.isinf(fallback[0])
-        for source in (parts[..., :1], fallback):
-            noise = np.where(np.isnan(noise[0]), source, noise)
-        return noise, wanted
-
-    def _compare_units(self) -> None:
-        attrs = {name: each.attrs for name, each in self.space.coords.items()}
-        attrs |= {each.name: each.attrs for each in self.space.variables}
-        for name, given in self.frame.attrs["units"].items():
-            expected = str(attrs.get(name, {}).get("units", given))
-            if _plain_units(given) != _plain_units(expected):
-                message = (
-                    f"{self.path}: {name} is headed {given!r}, but the runs have {expected!r}. Nothing is converted."
-                )
-                warnings.warn(message, TrustWarning, stacklevel=2)
-
-
-def _plain_units(units: str) -> str:
-    return re.sub(r"(°|deg(rees?)?)[ _]?(north|east|[NE]$)?", "°", units).replace(" ", "")
-
-
-def _first_given(values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(values), otherwise, values)
-
-
-def guarded(text: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running the text as a formula."""
-    return f"'{text}" if _FORMULA.match(text) and (text[0] == "'" or not is_numeral(text)) else text
-
-
-def unguarded(text: str) -> str:
-    return str(text).removeprefix("'") if _FORMULA.match(text) else str(text)
+    def _split(self, heading: str, cells: list[str]) -> dict[str, list[str]]:
+        name = self._headings[heading][1] if heading in self._headings else heading
+        distinct = set(cells)
+        if name is None or name in self.space.slices:
+            bounds = {
+                cell: ("", UNDETECTED) if NOT_DETECTED.fullmatch(cell) else split_bound(cell) for cell in distinct
+            }
+            if any(side for _, side in bounds.values()):
+                return {
+                    heading: [bounds[cell][0] if bounds[cell][1] else cell for cell in cells],
+                    f"{heading} side": [str(bounds[cell][1]) for cell in cells],
+                }
+        elif name.startswith("noise") and any("%" in cell for cell in distinct):
+            return dict(zip((heading, f"{heading} %"), map(list, zip(*map(split_percent, cells)))))
+        return {heading: cells}

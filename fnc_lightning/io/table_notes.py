@@ -3,11 +3,11 @@
 import math
 import re
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from pathlib import Path
 
 from fnc_lightning.errors import TrustWarning
-from fnc_lightning.io.numerals import is_missing, is_numeral
+from fnc_lightning.io.numerals import NOT_DETECTED, is_missing, is_numeral
 from fnc_lightning.io.workbooks import Row
 
 __all__ = ["without_notes", "without_total"]
@@ -18,9 +18,9 @@ _LIKE_A_NUMBER = re.compile(r"[<>≤≥=\s]*[-+−]?[.,]?\d(?!/)")
 
 
 def without_notes(
-    title: list[str], body: list[Row], numbers: Mapping[int, str], path: str | Path
-) -> tuple[list[Row], dict[str, str]]:
-    """The rows below any units or formats, and the units of the columns that may hold ``numbers``.
+    title: list[str], body: list[Row], numbers: Collection[int], path: str | Path
+) -> tuple[list[Row], dict[int, str]]:
+    """The rows below any units or formats, and each column's units. The columns that may hold ``numbers`` tell.
 
     Campbell's TOA5 has a row of units and one of statistics, and the USGS's RDB a row of formats such as ``14n``.
     """
@@ -34,15 +34,17 @@ def without_notes(
         return body, {}
     line, cells = body[0]
     numeric = [index for index in numbers if any(_LIKE_A_NUMBER.match(row[index]) for _, row in body[1:20])]
-    units = {numbers[index]: cells[index].strip("()[]") for index in numeric if not is_missing(cells[index])}
+    noted = {index: cell.strip("()[]") for index, cell in enumerate(cells) if not is_missing(cell)}
     if title[0] == "TOA5":
-        return body[2:], units
-    others = [cell for index, cell in enumerate(cells) if index not in numeric and not is_missing(cell)]
-    if not units or any(_LIKE_A_NUMBER.match(each) or is_numeral(each) for each in (*units.values(), *others)):
+        return body[2:], noted
+    units = [index for index in numeric if index in noted]
+    if not units or any(_LIKE_A_NUMBER.match(each) or is_numeral(each) for each in noted.values()):
         return body, {}
-    if len(units) == 1 and others:  # It might be a station's name beside a word such as "broken".
+    if any(NOT_DETECTED.fullmatch(noted[index]) for index in units):
+        return body, {}
+    if len(units) == 1 < len(noted):  # It might be a station's name beside a word such as "broken".
         warnings.warn(f"{path}, line {line}: this row was taken to hold units.", TrustWarning, stacklevel=2)
-    return body[1:], units
+    return body[1:], noted
 
 
 def without_total(body: list[Row], kept: Collection[str], path: str | Path) -> list[Row]:

@@ -7,23 +7,23 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow.csv
 
 from fnc_lightning.errors import InputError
+from fnc_lightning.io.headings import Names, name_columns
 from fnc_lightning.io.numerals import Numerals, is_missing, is_numeral
 from fnc_lightning.io.table_notes import without_notes, without_total
 from fnc_lightning.io.text import read_text
 from fnc_lightning.io.workbooks import Row, StoredNumber, is_workbook, read_sheets
 
-__all__ = ["match_alias", "match_name", "read_table"]
+__all__ = ["read_table"]
 
 _HEADER_SEARCH_ROWS = 100
 _LARGE_TEXT = 1024**2
-_ALIASES = ({"lat", "latitude"}, {"lon", "long", "lng", "longitude"}, {"time", "timestamp", "datetime"})
-_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 
 
 def read_table(
@@ -47,61 +47,57 @@ def read_table(
         split: Turns the name and cells of a column of ``numbers`` into several such columns, where cells hold more.
         kept: Names that head a row of data, even where they look like that of a total.
     """
-    if numbers is None and (table := _read_plain(path, names, needed)) is not None:
+    sought = Names(names)
+    if numbers is None and (table := _read_plain(path, sought, needed)) is not None:
         return table
     if is_workbook(path):
-        delimiter, sheet = "", _choose_sheet(path, names)
+        delimiter = ""
+        sheet = _choose_sheet(path, sought)
         _require_rows(path, len(sheet), max_rows)
         rows = iter(sheet)
     else:
         text = read_text(path)
         _require_rows(path, text.count("\n"), max_rows)
-        text, delimiter = _find_delimiter(text, names, path)
+        text, delimiter = _find_delimiter(text, sought, path)
         rows = _split(text, delimiter, path)
     filled = [row for row in rows if any(row[1])]
     if not filled:
         raise InputError(f"{path} is empty.")
-    start = 1 if filled[0][1][0] == "TOA5" and len(filled) > 1 else _find_header(filled, names)
-    columns, units = _name_columns(filled[start], names, path)
+    start = 1 if filled[0][1][0] == "TOA5" and len(filled) > 1 else _find_header(filled, sought)
+    columns, units = _name_columns(filled[start], sought, path)
     body = _body(filled[start][1], filled[start + 1 :], path)
-    body, noted = without_notes(
-        filled[0][1], body, {i: name for i, name in columns.items() if numbers is None or name in numbers}, path
-    )
-    body, units = without_total(body, kept, path), noted | units
+    numbers = None if numbers is None else set(numbers)
+    may_be_numbers = [index for index, name in columns.items() if numbers is None or name in numbers]
+    body, noted = without_notes(filled[0][1], body, may_be_numbers, path)
+    units = {columns[index]: unit for index, unit in noted.items() if index in columns} | units
+    body = without_total(body, kept, path)
     lines = [line for line, _ in body]
-    cells = {name: [row[index] for _, row in body] for index, name in columns.items()}
+    cells: dict[str, Any] = {name: [row[index] for _, row in body] for index, name in columns.items()}
     numeric = {
         name: column for name, column in cells.items() if (_is_numeric(column) if numbers is None else name in numbers)
     }
     if split:
         numeric = {key: part for name, column in numeric.items() for key, part in split(name, column).items()}
-    numerals = Numerals(
-        {c for column in numeric.values() for c in column if not isinstance(c, StoredNumber)}, delimiter
-    )
-    table = pd.DataFrame(cells, index=pd.Index(lines, dtype=int, name="line"), dtype=object)
+    typed = {cell for column in numeric.values() for cell in column if not isinstance(cell, StoredNumber)}
+    numerals = Numerals(typed, delimiter)
+    cells = {name: np.array(column, object) for name, column in cells.items()}
     for name, column in numeric.items():
-        values = [
-            float(cell) if isinstance(cell, StoredNumber) else numerals.parse(cell, f"{path}, line {line}: {name}")
-            for line, cell in zip(lines, column)
-        ]
-        whole = numbers is None and all(re.fullmatch(r"-?\d{1,18}", cell) for cell in column)
-        table[name] = np.array(column, dtype=np.int64) if whole else np.array(values, dtype=float)
+        if numbers is None and all(re.fullmatch(r"-?\d{1,18}", cell) for cell in column):
+            cells[name] = np.array(column, dtype=np.int64)
+        else:
+            cells[name] = _parsed(column, lines, numerals, f"{path}, line", name)
+    index = pd.Index(lines, dtype=int, name="line")
+    table = pd.DataFrame({name: pd.Series(each, index, each.dtype) for name, each in cells.items()}, index)
     table.attrs = {"units": units, "columns": list(columns.values())}
     return table
 
 
-def match_name(text: str, names: Collection[str]) -> str | None:
-    """The one name that the text spells, perhaps in another letter case or with spaces for underscores."""
-    if text in names:
-        return text
-    matches = {name for name in names if _folded(name) == _folded(text)}
-    return matches.pop() if len(matches) == 1 else None
-
-
-def match_alias(text: str, names: Collection[str]) -> str | None:
-    """The one name that means what the text does, as ``lat`` and ``latitude`` do."""
-    matches = [name for name in names for group in _ALIASES if _folded(name) in group and _folded(text) in group]
-    return matches[0] if len(matches) == 1 else None
+def _parsed(column: list[str], lines: list[int], numerals: Numerals, before_line: str, name: str) -> np.ndarray:
+    known: dict[str, float] = {}
+    for line, cell in zip(lines, column):
+        if cell not in known and not isinstance(cell, StoredNumber):
+            known[cell] = numerals.parse(cell, f"{before_line} {line}: {name}")
+    return np.array([float(cell) if isinstance(cell, StoredNumber) else known[cell] for cell in column], float)
 
 
 def _require_rows(path: str | Path, rows: int, limit: int | None) -> None:
@@ -109,12 +105,8 @@ def _require_rows(path: str | Path, rows: int, limit: int | None) -> None:
         raise InputError(f"{path}: {rows:,} rows are more than the limit of {limit:,}.")
 
 
-def _folded(name: str) -> str:
-    return re.sub(r"[\s_-]+", "", name).casefold()
-
-
 def _is_numeric(column: list[str]) -> bool:
-    return all(is_missing(cell) or is_numeral(cell) for cell in column)
+    return all(is_missing(cell) or is_numeral(cell) for cell in set(column))
 
 
 def _split(text: str, delimiter: str, path: str | Path) -> Iterator[Row]:
@@ -133,7 +125,7 @@ def _split(text: str, delimiter: str, path: str | Path) -> Iterator[Row]:
         raise InputError(f"{path}, line {line}: {error}.") from error
 
 
-def _find_delimiter(text: str, names: Sequence[str], path: str | Path) -> tuple[str, str]:
+def _find_delimiter(text: str, names: Names, path: str | Path) -> tuple[str, str]:
     """The text without Excel's ``sep=`` line, and the delimiter under which it has the best header."""
     if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):
         return text[declared.end() :], declared[1]
@@ -149,22 +141,23 @@ def _find_delimiter(text: str, names: Sequence[str], path: str | Path) -> tuple[
     return text, " " if score(best)[1] < 2 and score(" ")[0] >= score(best)[0] + bool(names) else best
 
 
-def _header_score(cells: list[str], names: Sequence[str]) -> tuple[int, int]:
+def _header_score(cells: list[str], names: Names) -> tuple[int, int]:
     """How many of the names a row holds, and then how many words."""
     words = [cell for cell in cells if not is_missing(cell) and not is_numeral(cell)]
-    return len({_parse_heading(word, names)[0] for word in words} & set(names)), len(words)
+    named = {names.parse(cell)[0] for cell in cells if cell}
+    return sum(name in names for name in named), len(words)
 
 
-def _best_score(rows: list[Row], names: Sequence[str]) -> tuple[int, int]:
+def _best_score(rows: list[Row], names: Names) -> tuple[int, int]:
     return max((_header_score(cells, names) for _, cells in rows[:_HEADER_SEARCH_ROWS]), default=(0, 0))
 
 
-def _find_header(rows: list[Row], names: Sequence[str]) -> int:
+def _find_header(rows: list[Row], names: Names) -> int:
     scores = [_header_score(cells, names) for _, cells in rows[:_HEADER_SEARCH_ROWS]]
     return scores.index(max(scores))
 
 
-def _choose_sheet(path: str | Path, names: Sequence[str]) -> list[Row]:
+def _choose_sheet(path: str | Path, names: Names) -> list[Row]:
     sheets = read_sheets(path)
     scores = {title: _best_score(rows, names)[0 if names else 1] for title, rows in sheets.items()}
     best = [title for title in sheets if scores[title] == max(scores.values())]
@@ -173,39 +166,12 @@ def _choose_sheet(path: str | Path, names: Sequence[str]) -> list[Row]:
     return sheets[best[0]] if best else []
 
 
-def _parse_heading(cell: str, names: Sequence[str]) -> tuple[str, str | None]:
-    """A column's name and units. Only names that are sought lose their brackets, if any are sought."""
-    cell = cell.removeprefix("#").strip() or cell  # NumPy writes its header as a comment.
-    if name := match_name(cell, names):
-        return name, None
-    if (parts := _UNITS.fullmatch(cell)) and (name := match_name(parts[1], names) if names else parts[1]):
-        return name, parts[2].strip()
-    return cell, None
-
-
-def _name_columns(header: Row, names: Sequence[str], path: str | Path) -> tuple[dict[int, str], dict[str, str]]:
+def _name_columns(header: Row, names: Names, path: str | Path) -> tuple[dict[int, str], dict[str, str]]:
     line, cells = header
-    if all(is_numeral(cell) for cell in cells if cell):
-        example = f", such as {','.join(names[:3])}" if names else ""
+    if all(is_numeral(cell) and cell not in names for cell in cells if cell):
+        example = f", such as {','.join(islice(names, 3))}" if names else ""
         raise InputError(f"{path}, line {line}: the table needs a header that names its columns{example}.")
-    columns: dict[int, str] = {}
-    units = {}
-    for index, cell in enumerate(cells):
-        if not cell:
-            continue
-        name, unit = _parse_heading(cell, names)
-        if name in columns.values():
-            raise InputError(f"{path}, line {line}: there are two columns for {name!r}.")
-        columns[index] = name
-        if unit:
-            units[name] = unit
-    for index, cell in columns.items():
-        heading = _UNITS.fullmatch(cell)
-        alias = match_alias(heading[1] if heading else cell, set(names) - set(columns.values()))
-        if alias and cell not in names:
-            columns[index] = alias
-            units |= {alias: heading[2].strip()} if heading else {}
-    return columns, units
+    return name_columns(cells, names, f"{path}, line {line}")
 
 
 def _body(header: list[str], rows: list[Row], path: str | Path) -> list[Row]:
@@ -224,7 +190,7 @@ def _body(header: list[str], rows: list[Row], path: str | Path) -> list[Row]:
     return body
 
 
-def _read_plain(path: str | Path, names: Sequence[str], needed: Collection[str]) -> pd.DataFrame | None:
+def _read_plain(path: str | Path, names: Names, needed: Collection[str]) -> pd.DataFrame | None:
     """A large UTF-8 table of plain numbers under a header on line 1, in a fraction of the time; else None."""
     try:
         with Path(path).open("rb") as file:

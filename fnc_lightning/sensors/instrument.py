@@ -10,6 +10,7 @@ import numpy as np
 from fnc_lightning.core.domain import KM_PER_DEGREE
 from fnc_lightning.core.geography import map_axes
 from fnc_lightning.core.space import Space
+from fnc_lightning.core.units import metres_in
 from fnc_lightning.errors import InputError
 from fnc_lightning.sensors.noise import Noise, as_numbers, resolve_noise
 from fnc_lightning.sensors.observation import Observation
@@ -17,8 +18,6 @@ from fnc_lightning.sensors.observation import Observation
 __all__ = ["ByVariable", "Instrument", "as_length", "by_channel", "checked"]
 
 ByVariable: TypeAlias = float | Mapping[str, float] | None
-
-_METRES = dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0) | {"km": 1000.0}
 
 
 @dataclass(frozen=True)
@@ -76,27 +75,29 @@ def checked(sensors: Observation, space: Space) -> Observation:
 
 
 def as_length(given: float | str, space: Space, what: str) -> float:
-    """A number in the data's units, which on a sphere are degrees of arc, or such as ``500km`` or ``40m``."""
-    match = re.fullmatch(r"\s*(.+?)\s*(km|m)?\s*", str(given))
+    """A number in the data's units, which on a sphere are degrees of arc, or such as ``500km`` or ``40 ft``."""
+    match = re.fullmatch(r"\s*(.*?[\d.])\s*([A-Za-z]+)\s*", str(given))
+    metres = metres_in(match[2]) if match else None
     try:
-        length = float(match[1] if match else "")
-    except ValueError:
+        length = float(match[1] if match and metres else given)
+    except (TypeError, ValueError):
         raise InputError(f"The {what} is {given!r}, but must be a number, or such as 500km.") from None
     if not 0 <= length < np.inf:
         raise InputError(f"The {what} is {given}, but must be zero or more.")
-    if not (match and match[2]):
+    if metres is None:
         return length
+    if space.domain.sphere:
+        return length * metres / (1000 * KM_PER_DEGREE)
     names = space.domain.names
     plane = [names[axis] for axis in map_axes(names)] if len(names) > 1 else names
     units = {
-        _METRES.get(str(space.coords[name].attrs.get("units"))) if name in space.coords else None for name in plane
+        metres_in(str(space.coords[name].attrs.get("units", ""))) if name in space.coords else None for name in plane
     }
-    unit = 1000 * KM_PER_DEGREE if space.domain.sphere else units.pop() if len(units) == 1 else None
-    if unit is None:
+    if len(units) > 1 or (unit := units.pop()) is None:
         raise InputError(
             f"The {what} is {given}, but the runs give {', '.join(plane)} no unit of length. Give a number."
         )
-    return length * _METRES[match[2]] / unit
+    return length * metres / unit
 
 
 def by_channel(given: Any, space: Space, what: str, default: float) -> np.ndarray:

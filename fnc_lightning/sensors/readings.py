@@ -109,6 +109,11 @@ class Readings:
             self.sites.join(other.sites), np.concatenate([self.values, other.values]), (*self.labels, *labels)
         )
 
+    def select(self, sensors: np.ndarray) -> "Readings":
+        """Some of the sensors, by their indices."""
+        labels = tuple(self.labels[sensor] for sensor in sensors.tolist())
+        return Readings(self.sites.select(sensors), self.values[sensors], labels)
+
     def first(self, count: int) -> "Readings":
         return Readings(self.sites.select(np.arange(count)), self.values[:count], self.labels[:count])
 

@@ -91,9 +91,9 @@ def test_readings_messages(space, file, text, message):
         read_readings(file(text), space, None)
 
 
-def test_other_units_are_pointed_out(space, file):
-    with pytest.warns(TrustWarning, match="'°C'.*'K'"):
-        read_readings(file("x,y,u (°C)\n0,0,1\n"), space, 1)
+def test_unknown_units_are_pointed_out(space, file):
+    with pytest.warns(TrustWarning, match="'raw'.*'K'"):
+        read_readings(file("x,y,u (raw)\n0,0,1\n"), space, 1)
 
 
 @pytest.mark.parametrize(("times", "a", "b"), [([0.1, 0.2, 0.3], "0.3", "0.1"), (DAYS, "2001-01-03", "2001-01-01")])

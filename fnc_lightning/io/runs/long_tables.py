@@ -9,12 +9,13 @@ import xarray as xr
 
 from fnc_lightning.core.space import POINT
 from fnc_lightning.errors import InputError
+from fnc_lightning.io.headings import match_name
 from fnc_lightning.io.numerals import is_missing, is_numeral
 from fnc_lightning.io.runs.limits import require_within
 from fnc_lightning.io.runs.request import RUN_NAMES, Part, Request, listed, reading, require_names
 from fnc_lightning.io.runs.schema import AXIS_NAMES
 from fnc_lightning.io.runs.windows import CASE, WINDOW, refuse_windows, rows_by_case
-from fnc_lightning.io.tables import match_name, read_table
+from fnc_lightning.io.tables import read_table
 
 __all__ = ["TABLE_SUFFIXES", "open_tables"]
 
