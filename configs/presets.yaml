@@ -25,7 +25,7 @@ paper:
       init_args:
         {latent_size: 32, bandwidth: 1.0, frequency: 30.0, inner_rate: 0.01, centre: false, learning_rate: 1.0e-5, decay: false, patience: null}
     data: {init_args: {batch_size: 16, steps_per_epoch: null, share: 0.1}}
-  ebm:
+  ebm:  # With perturbed runs as negatives, the learning rate is 0.001.
     trainer: {max_epochs: 1000}
     model:
       init_args:

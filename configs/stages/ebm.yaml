@@ -1,4 +1,5 @@
 # The energy over the joint code. Fit the INRs first; the result is a model.
+config_version: 2
 trainer:
   max_epochs: 10
   callbacks:
@@ -9,6 +10,8 @@ model:
   init_args:
     energy: mixture
     objective: energy_discrepancy
+    learning_rate: 0.01  # And 300 steps. Another energy or objective has its own defaults: see --print_config.
 data:
   init_args:
     batch_size: 256
+    steps_per_epoch: 300

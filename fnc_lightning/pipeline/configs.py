@@ -11,6 +11,7 @@ import numpy as np
 
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.text import read_yaml
+from fnc_lightning.tasks.energy_settings import VERSION, without_defaults
 
 __all__ = [
     "CONFIGS",
@@ -22,6 +23,7 @@ __all__ = [
     "problem_names",
     "read_settings",
     "stage_config",
+    "stage_layers",
 ]
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -59,34 +61,54 @@ def located(path: str | Path) -> Path:
 
 def stage_config(path: Path, preset: str) -> dict[str, Any]:
     """A stage's config file with a preset applied. The file's name says which stage it is."""
+    return merge(*stage_layers(path, preset))
+
+
+def stage_layers(path: Path, preset: str) -> list[dict[str, Any]]:
+    """What `stage_config` merges: the file's bases, the file, and the preset's entries."""
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))  # A config may name the user's own classes.
-    presets, config = read_yaml(CONFIGS / "presets.yaml"), _with_bases(path)
+    presets = read_yaml(CONFIGS / "presets.yaml")
+    layers = _with_bases(path)
+    config = merge(*layers)
     if preset not in presets:
         raise InputError(f"The preset is {preset!r}, but must be one of {', '.join(presets)}.")
     own = path.with_name(f"{preset}.yaml")
     simulated = "class_path" in str(config.get("data")) and "FileDataModule" not in str(config["data"])
     entries = dict.fromkeys(["problem"] * simulated + [path.stem.split("_")[0], path.stem])
     for changes in (presets[preset], read_yaml(own) if own.is_file() else {}):
-        config = merge(config, *(changes.get(entry, {}) for entry in entries))
-    return config
+        layers += [_by_stage(changes).get(entry, {}) for entry in entries]
+    return layers
 
 
-def _with_bases(path: Path) -> dict[str, Any]:
-    """A config on top of the files under its ``base``, with a folder of logs named after its own."""
-    config = read_yaml(path)
+def _with_bases(path: Path) -> list[dict[str, Any]]:
+    """A config after the files under its ``base``, with a folder of logs named after its own."""
+    config = _read_config(path)
     if not (bases := config.pop("base", None)):
-        return config
+        return [config]
     files = [path.parent / name if (path.parent / name).is_file() else located(name) for name in np.atleast_1d(bases)]
     logs = {"trainer": {"default_root_dir": f"lightning_logs/{path.resolve().parent.name}/{path.stem}"}}
-    return merge(logs, *map(read_yaml, files), config)
+    return [logs, *map(_read_config, files), config]
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    config = read_yaml(path)
+    return without_defaults(config) if path.resolve() == CONFIGS / "stages/ebm.yaml" else config
+
+
+def _by_stage(changes: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A version at the top of a preset or of settings holds for every stage in them."""
+    if VERSION not in changes:
+        return changes
+    stages = {stage: own for stage, own in changes.items() if stage != VERSION}
+    version = {VERSION: changes[VERSION]}
+    return {stage: merge(version, own) if isinstance(own, Mapping) else own for stage, own in stages.items()}
 
 
 def read_settings(settings: str | Path | Mapping[str, Any] | None) -> Mapping[str, Any]:
     """A user's changes to the configs, by stage, perhaps from a file."""
-    changes, source = (
-        (read_yaml(located(settings)), settings) if isinstance(settings, str | Path) else (settings or {}, "settings")
-    )
+    source = settings if isinstance(settings, str | Path) else "settings"
+    changes = _by_stage(read_yaml(located(settings)) if isinstance(settings, str | Path) else settings or {})
     for stage, own in changes.items():
         if not re.fullmatch(rf"{'|'.join(_STAGES)}|inr_parameter_\d+", str(stage)) or not isinstance(own, Mapping):
             raise InputError(

@@ -5,14 +5,19 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fnc_lightning.core.ensemble import Ensemble
 from fnc_lightning.core.split import Split
+from fnc_lightning.devices import resolve_device
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.prepared import prepared_runs
-from fnc_lightning.pipeline.configs import make_datamodule, merge, read_settings, stage_config
+from fnc_lightning.pipeline.configs import make_datamodule, merge, read_settings, stage_config, stage_layers
 from fnc_lightning.surrogates.keys import RESULT, runs_identity
+from fnc_lightning.tasks.energy_settings import as_used, flattened
+
+if TYPE_CHECKING:
+    import torch
 
 __all__ = ["Recipe"]
 
@@ -30,6 +35,7 @@ class Recipe:
         devices: Processes of DDP, or GPUs where there are any.
         seed: Of everything.
         source: A user's files or dataset, in place of the DataModule's own.
+        accelerator: ``auto``, ``cpu`` or ``gpu``.
     """
 
     configs: Path
@@ -40,17 +46,29 @@ class Recipe:
     devices: int = 1
     seed: int = 0
     source: Any = None
+    accelerator: str = "auto"
 
     @classmethod
     def for_problem(
-        cls, configs: Path, out: str | Path, preset: str, settings: Any, devices: int, seed: int
+        cls,
+        configs: Path,
+        out: str | Path,
+        preset: str,
+        settings: Any,
+        devices: int,
+        seed: int,
+        accelerator: str = "auto",
     ) -> "Recipe":
         """With the simulated runs and all stages in the folder ``out``."""
         if Path(out).is_file():
             raise InputError(f"{out} is a file. Choose a folder.")
-        return cls(
-            configs, Path(out), preset, {"folder": str(Path(out) / "runs")}, read_settings(settings), devices, seed
-        )
+        data = {"folder": str(Path(out) / "runs")}
+        return cls(configs, Path(out), preset, data, read_settings(settings), devices, seed, accelerator=accelerator)
+
+    @cached_property
+    def device(self) -> "torch.device":
+        """What the stages compute on. Several devices that turn out to be CPUs draw a warning."""
+        return resolve_device(self.accelerator, self.devices)
 
     @cached_property
     def runs(self) -> Any:
@@ -84,15 +102,19 @@ class Recipe:
         return Split.of(len(self.prepared[0]), self.seed, self.config("ebm")["data"]["init_args"].get("share", 1.0))
 
     def config(self, stage: str, changes: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """A stage's settings, less where and on what it runs. Further parameter fields use the first one's."""
-        kind, _, name = stage.partition("_")
-        path = self.configs / ("inr_parameter.yaml" if name.startswith("parameter") else f"{stage}.yaml")
-        own = {"seed_everything": self.seed, "data": {"init_args": {**self.data, "seed": self.seed}}}
-        own |= {"model": {"init_args": {"field": name}}} if kind == "inr" else {}
-        users = [self.changes.get(entry, {}) for entry in (kind, path.stem, stage)]
-        config = merge(stage_config(path, self.preset), own, *users, changes or {})
+        """A stage's settings as they were written, less where and on what it runs."""
+        config = merge(stage_config(self._path(stage), self.preset), *self._own_layers(stage, changes))
         config["trainer"].pop("default_root_dir", None)
         return config
+
+    def config_in(self, root: Path, stage: str, changes: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """What `Stage` is given, to run in the folder ``root`` on one device."""
+        config = self.config(stage, changes)
+        layers = [*stage_layers(self._path(stage), self.preset), *self._own_layers(stage, changes)]
+        trainer = {"default_root_dir": str(root), "devices": 1}
+        if self.accelerator != "auto" or config["trainer"].get("accelerator", "auto") == "auto":
+            trainer["accelerator"] = self.device.type
+        return merge(config, as_used(flattened(config), layers), {"trainer": trainer})
 
     def coupling_stages(self) -> list[str]:
         return [f"inr_{name}" for name, space in self.prepared[0].spaces.items() if space.domain.dims] + ["ebm"]
@@ -116,7 +138,7 @@ class Recipe:
         from fnc_lightning.tasks.stage import Stage
 
         root = folder or self.logs / stage
-        config = self._config_in(root, stage, changes)
+        config = self.config_in(root, stage, changes)
         if self.devices == 1:
             Stage({subcommand: config}, runs=self.runs)
         elif not Stage(config, run=False, runs=self.runs).finished:
@@ -132,10 +154,19 @@ class Recipe:
         from fnc_lightning.tasks.stage import Stage
 
         root = folder or self.logs / stage
-        config = self._config_in(root, stage, changes)
-        worth_it = self.devices == 1 and has_spare_core() and not Stage(config, run=False, runs=self.runs).finished
+        config = self.config_in(root, stage, changes)
+        on_one_cpu = self.devices == 1 and config["trainer"]["accelerator"] == "cpu"
+        worth_it = on_one_cpu and has_spare_core() and not Stage(config, run=False, runs=self.runs).finished
         with on_spare_core(subcommand, config, self.runs, root) if worth_it else nullcontext():
             yield
 
-    def _config_in(self, root: Path, stage: str, changes: Mapping[str, Any] | None) -> dict[str, Any]:
-        return merge(self.config(stage, changes), {"trainer": {"default_root_dir": str(root), "devices": 1}})
+    def _path(self, stage: str) -> Path:
+        """Further parameter fields use the first one's config."""
+        return self.configs / ("inr_parameter.yaml" if stage.startswith("inr_parameter") else f"{stage}.yaml")
+
+    def _own_layers(self, stage: str, changes: Mapping[str, Any] | None) -> list[Mapping[str, Any]]:
+        kind, _, name = stage.partition("_")
+        own = {"seed_everything": self.seed, "data": {"init_args": {**self.data, "seed": self.seed}}}
+        own |= {"model": {"init_args": {"field": name}}} if kind == "inr" else {}
+        users = [self.changes.get(entry, {}) for entry in (kind, self._path(stage).stem, stage)]
+        return [own, *users, changes or {}]

@@ -27,8 +27,8 @@ def trials_ahead(recipe: Recipe, model: Path, design: str, cases: int, folder: P
 
 def experiment(recipe: Recipe, model: Path, design: str) -> Experiment:
     """The very trial that `run_trials` makes, on its first case."""
-    quiet = {"trainer": {"default_root_dir": str(recipe.logs), "devices": 1, "logger": False}}
-    stage = Stage(recipe.config("bed", merge(_changes(model, design, 1, {}), quiet)), run=False, runs=recipe.runs)
+    changes = merge(_changes(model, design, 1, {}), {"trainer": {"logger": False}})
+    stage = Stage(recipe.config_in(recipe.logs, "bed", changes), run=False, runs=recipe.runs)
     return stage.model.make_experiment(stage.datamodule)
 
 

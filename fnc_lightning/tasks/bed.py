@@ -24,7 +24,7 @@ from fnc_lightning.sensors.instrument import Instrument
 from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.storage import load_surrogate, read_manifest
 from fnc_lightning.tasks.batches import Batch
-from fnc_lightning.tasks.task import gather
+from fnc_lightning.tasks.task import gather, output_folder
 
 __all__ = ["SCORES", "BEDModule"]
 
@@ -61,8 +61,15 @@ class BEDModule(LightningModule):
         curve: bool = False,
     ) -> None:
         super().__init__()
-        self.folder, self.design, self.sensors, self.noise, self.goal = model, design, sensors, noise, goal
-        self.round_size, self.contrastive, self.curve = round_size, contrastive, curve
+        self.save_hyperparameters(ignore=["contrastive", "langevin"])
+        self.folder = model
+        self.design = design
+        self.sensors = sensors
+        self.noise = noise
+        self.goal = goal
+        self.round_size = round_size
+        self.contrastive = contrastive
+        self.curve = curve
         self.sampler = langevin or TemperedSampler(chains)
         self.key = ""
 
@@ -127,6 +134,4 @@ class BEDModule(LightningModule):
                 "design": self.design,
                 "seconds": time.perf_counter() - self._started,
             }
-            write_json(
-                Path(self.trainer.default_root_dir) / SCORES, about | result | ({"curve": curve} if self.curve else {})
-            )
+            write_json(output_folder(self.trainer) / SCORES, about | result | ({"curve": curve} if self.curve else {}))

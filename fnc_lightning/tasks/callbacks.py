@@ -45,6 +45,8 @@ class _Pictures(Callback, ABC):
         every_n_epochs: Log this often too.
     """
 
+    only_watches = True
+
     def __init__(self, every_n_epochs: int | None = None) -> None:
         if every_n_epochs is not None and every_n_epochs < 1:
             raise InputError(f"{type(self).__name__}: every_n_epochs is {every_n_epochs}, but must be 1 or more.")

@@ -26,13 +26,15 @@ __all__ = ["INRModule", "load_encoder"]
 _CODED_POINTS = 1024  # A few dozen numbers are well determined by this many points of a larger field.
 _SCORED_VALUES = 65_536  # After each epoch. More would take longer than the epoch.
 _VALUES_AT_ONCE = 32_768
+_SPACE = "space."  # Before the names of its arrays, among the weights.
 
 
 def load_encoder(folder: Path, space: Space) -> tuple[Encoder, Tensor]:
     """What an `INRModule` saved: its encoder and, once it is trained, every run's code."""
     manifest, tensors = load_folder(folder)
-    encoder, codes = Encoder(space, **manifest["settings"]), tensors.pop("codes", torch.empty(0))
-    encoder.load_state_dict(tensors)
+    encoder = Encoder(space, **manifest["settings"])
+    codes = tensors.pop("codes", torch.empty(0))
+    encoder.load_state_dict({name: each for name, each in tensors.items() if not name.startswith(_SPACE)})
     return encoder, codes
 
 
@@ -49,7 +51,7 @@ class INRModule(Task):
         inner_steps: Gradient steps that find a code.
         inner_rate: Their rate. By default they are Gauss-Newton steps with learned rates.
         centre: Fit deviations from the mean field, and not the values themselves in [0, 1].
-        learning_rate: Of the outer steps.
+        learning_rate: Of the outer steps, for the network. The inner steps' learned rates move at three times that.
         decay: Whether that rate warms up and then decays along a cosine.
         points: At most this many of a run's points are used in a step.
         pilot_steps: In each pilot.
@@ -76,11 +78,19 @@ class INRModule(Task):
         patience: int | None = 8,
     ) -> None:
         super().__init__(patience)
-        self.field, self.latent_size, self.bandwidth, self.centre = field, latent_size, bandwidth, centre
-        self.learning_rate, self.decay, self.points, self.pilot_steps = learning_rate, decay, points, pilot_steps
+        self.save_hyperparameters()
+        self.field = field
+        self.latent_size = latent_size
+        self.bandwidth = bandwidth
+        self.centre = centre
+        self.learning_rate = learning_rate
+        self.decay = decay
+        self.points = points
+        self.pilot_steps = pilot_steps
         self._siren: dict[str, Any] = {"width": width, "depth": depth, "frequency": frequency}
         self._siren |= {"inner_steps": inner_steps, "inner_rate": inner_rate}
-        self.unexplained, self.relative_error = UnexplainedVariance(), MeanMetric(nan_strategy="ignore")
+        self.unexplained = UnexplainedVariance()
+        self.relative_error = MeanMetric(nan_strategy="ignore")
 
     def start(self, folder: Path) -> None:
         """Fit the scaling and run the pilots."""
@@ -102,9 +112,16 @@ class INRModule(Task):
         )
         save_folder(folder, {"notes": {"key": self.key}, "settings": encoder.settings()}, encoder.state_dict())
 
-    def setup(self, stage: str) -> None:
-        if not hasattr(self, "encoder"):
-            self.encoder, _ = load_encoder(self.root / "start", self._field().space)
+    def build(self, folder: Path) -> None:
+        manifest, tensors = load_folder(folder)
+        arrays = {name.removeprefix(_SPACE): each.numpy() for name, each in tensors.items() if name.startswith(_SPACE)}
+        self.encoder, _ = load_encoder(folder, Space.from_state(manifest["space"], arrays))
+
+    def read_start(self, folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """With the field's space, which an encoder's folder lacks."""
+        manifest, tensors = load_folder(folder)
+        manifest["space"], arrays = self._field().space.to_state()
+        return manifest, tensors | {_SPACE + name: torch.from_numpy(array.copy()) for name, array in arrays.items()}
 
     def configure_optimizers(self) -> Any:
         optimiser = inr_optimiser(self.encoder, self.learning_rate, self.fused)
@@ -140,7 +157,8 @@ class INRModule(Task):
         self.relative_error.update((errors / norms).nan_to_num(posinf=torch.nan).float())
 
     def held_out_score(self) -> Tensor:
-        score, relative = self.unexplained.compute(), self.relative_error.compute()
+        score = self.unexplained.compute()
+        relative = self.relative_error.compute()
         self.unexplained.reset()
         self.relative_error.reset()
         stage = "test" if self.trainer.testing else "val"
@@ -156,7 +174,8 @@ class INRModule(Task):
     def export(self, folder: Path, notes: dict[str, Any]) -> None:
         codes = self.predict_all(self.runs.predict_dataloader())
         if self.trainer.is_global_zero:
-            manifest = {"notes": notes | {"runs": self.runs.identity}, "settings": self.encoder.settings()}
+            notes = notes | {"runs": self.runs.identity, "field": self.field}
+            manifest = {"notes": notes, "settings": self.encoder.settings()}
             save_folder(folder, manifest, self.encoder.state_dict() | {"codes": codes})
 
     def _pieces(self, batch: Batch) -> Iterator[Field]:

@@ -1,5 +1,6 @@
 """Train a neural operator, with or without the driving noise as an input: the paper's baselines."""
 
+import copy
 from contextlib import nullcontext
 from functools import cached_property
 from pathlib import Path
@@ -61,15 +62,20 @@ class OperatorModule(Task):
         super().__init__(patience)
         if min(latent_size, width, modes, depth, substeps, most_components) < 1:
             raise InputError("model: latent_size, width, modes, depth, substeps and most_components must be 1 or more.")
-        self.oracle, self.latent_size, self.most_components = oracle, latent_size, most_components
-        self.learning_rate, self.decay = learning_rate, decay
+        self.save_hyperparameters()
+        self.oracle = oracle
+        self.latent_size = latent_size
+        self.most_components = most_components
+        self.learning_rate = learning_rate
+        self.decay = decay
         self._network = {"kind": network, "width": width, "modes": modes, "depth": depth}
         self._network |= {"substeps": substeps} if network == "neural_spde" else {}
         self.unexplained = UnexplainedVariance()
 
     def start(self, folder: Path) -> None:
         """Fit all that needs no training loop: scalings, principal components and the prior."""
-        runs, training = self.runs.ensemble, self.runs.training
+        runs = self.runs.ensemble
+        training = self.runs.training
         surrogate = untrained_operator(runs, training, self.latent_size, self._network, self._driving_noise)
         latents, held_out = (
             surrogate.encode(runs.select(affordable_runs(each, *runs.fields.values())))
@@ -78,9 +84,8 @@ class OperatorModule(Task):
         surrogate.prior.base = fit_mixture(latents, held_out, self.most_components)
         save_surrogate(surrogate, folder, {"key": self.key})
 
-    def setup(self, stage: str) -> None:
-        if not hasattr(self, "surrogate"):
-            self.surrogate = load_surrogate(self.root / "start").train().requires_grad_()
+    def build(self, folder: Path) -> None:
+        self.surrogate = load_surrogate(folder).train().requires_grad_()
 
     def configure_optimizers(self) -> Any:
         optimiser = torch.optim.Adam(self.surrogate.parameters(), self.learning_rate, foreach=True)
@@ -116,8 +121,7 @@ class OperatorModule(Task):
     def export(self, folder: Path, notes: dict[str, Any]) -> None:
         if self.trainer.is_global_zero:
             # In a copy: the residual changes the buffers' shapes, and the checkpoints would no longer fit.
-            result: Any = load_surrogate(self.root / "start").to(self.surrogate.device)
-            result.load_state_dict(self.surrogate.state_dict())
+            result: Any = copy.deepcopy(self.surrogate).eval().requires_grad_(False)
             save_surrogate(
                 with_residual(result, self.runs.ensemble, self.runs.training, self._driving_noise), folder, notes
             )
@@ -139,7 +143,8 @@ class OperatorModule(Task):
         """Of every run, for an oracle."""
         if not self.oracle:
             return None
-        runs, source = self.runs.ensemble, self.runs.path
+        runs = self.runs.ensemble
+        source = self.runs.path
         source = source[0] if isinstance(source, list) and len(source) == 1 else source
         needs = f"{runs.source}: an oracle needs one NetCDF file with a finite {DRIVING_NOISE} for each usable run"
         try:

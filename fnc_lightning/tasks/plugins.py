@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
@@ -14,11 +15,16 @@ from fnc_lightning.errors import InputError
 from fnc_lightning.io.atomic import atomic_path
 from fnc_lightning.progress import Heartbeat
 from fnc_lightning.surrogates.storage import save_folder
-from fnc_lightning.tasks.task import in_order
+from fnc_lightning.tasks.task import CHECKPOINT_VERSION, in_order, output_folder, require_known_version
 
-__all__ = ["Announcement", "CheckpointOnTermination", "PredictionWriter", "ProgressLines", "SafeCheckpoints"]
-
-_CHECKPOINT_VERSION = 1
+__all__ = [
+    "Announcement",
+    "CheckpointOnTermination",
+    "LastEpoch",
+    "PredictionWriter",
+    "ProgressLines",
+    "SafeCheckpoints",
+]
 
 
 class Announcement(Callback):
@@ -36,12 +42,20 @@ class Announcement(Callback):
             )
 
 
+class LastEpoch(ModelCheckpoint):
+    """The checkpoint that a stage resumes from. A class of its own, since Lightning refuses two alike."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path.parent, path.stem, enable_version_counter=False, save_on_train_epoch_end=True)
+
+
 class CheckpointOnTermination(Callback):
     """On SIGTERM, as at a scheduler's time limit, all ranks finish their step and a checkpoint is saved."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._asked = path, False
-        self._lightnings: Any = None
+        self.path = path
+        self._asked = False
+        self._lightning_handler: Any = None
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
         # Lightning would call the command's own handler too, which stops at once.
@@ -50,13 +64,13 @@ class CheckpointOnTermination(Callback):
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         # Lightning's handler talks to the other ranks at whatever moment the signal comes, which can hang them all.
         if trainer.world_size > 1:
-            self._lightnings = _on_sigterm(lambda *_: setattr(self, "_asked", True))
+            self._lightning_handler = _on_sigterm(lambda *_: setattr(self, "_asked", True))
 
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int
     ) -> None:
-        if callable(self._lightnings) and trainer.strategy.reduce_boolean_decision(self._asked, all=False):
-            self._lightnings(signal.SIGTERM, None)
+        if callable(self._lightning_handler) and trainer.strategy.reduce_boolean_decision(self._asked, all=False):
+            self._lightning_handler(signal.SIGTERM, None)
 
     def on_test_start(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.world_size > 1:
@@ -78,22 +92,19 @@ class SafeCheckpoints(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         with atomic_path(path) as temporary, temporary.open("wb") as file:
             try:
-                torch.save(checkpoint | {"format_version": _CHECKPOINT_VERSION}, file)
+                torch.save(checkpoint | {"format_version": CHECKPOINT_VERSION}, file)
             except RuntimeError as error:
                 raise OSError("the disk may be full") from error
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> dict[str, Any]:
         try:
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-            version = checkpoint["format_version"]
+            int(checkpoint["format_version"])
         except Exception as error:
             raise InputError(
                 f"{path} is missing, damaged or not a checkpoint. Without it, training starts afresh."
             ) from error
-        if version > _CHECKPOINT_VERSION:
-            raise InputError(
-                f"{path} has format version {version}, which is newer than this release. Upgrade fnc-lightning."
-            )
+        require_known_version(checkpoint, path)
         return checkpoint
 
 
@@ -131,6 +142,6 @@ class PredictionWriter(Callback):
     def on_predict_end(self, trainer: Trainer, module: LightningModule) -> None:
         predictions = in_order(self._pieces)
         if trainer.is_global_zero:
-            folder = Path(trainer.default_root_dir) / "predictions"
+            folder = output_folder(trainer) / "predictions"
             save_folder(folder, {}, {"predictions": predictions})
             print(f"Wrote predictions of shape {tuple(predictions.shape)} to {folder}")

@@ -20,7 +20,6 @@ from fnc_lightning.errors import InputError, Terminated
 from fnc_lightning.io.atomic import write_json
 from fnc_lightning.io.runs.prepared import save_shared
 from fnc_lightning.progress import SECONDS_BETWEEN_LINES
-from fnc_lightning.surrogates.storage import best_device
 from fnc_lightning.tasks.datamodules import SHARED_RUNS, EnsembleDataModule
 
 __all__ = ["ending_with_parent", "has_spare_core", "on_spare_core", "run_on_ranks"]
@@ -40,9 +39,9 @@ def run_on_ranks(subcommand: str, config: dict[str, Any], runs: EnsembleDataModu
 
 
 def has_spare_core() -> bool:
-    """Whether the work is on a processor, and leaves a core free although the user has not limited its threads."""
+    """Whether this process leaves a core free, although the user has not limited its threads."""
     limited = "OMP_NUM_THREADS" in os.environ
-    return best_device().type == "cpu" and not limited and torch.get_num_threads() < cpu_count()
+    return not limited and torch.get_num_threads() < cpu_count()
 
 
 @contextmanager

@@ -146,7 +146,7 @@ def test_other_code_redoes_a_stage_and_keeps_a_finished_model(runs, monkeypatch)
 
     train(runs, settings=TINY)
     before = written("model"), written("model_logs/ebm/result")
-    monkeypatch.setattr("fnc_lightning.tasks.stage.code_version", lambda: "mended")
+    monkeypatch.setattr("fnc_lightning.tasks.stage_keys.code_version", lambda: "mended")
     train(runs, settings=TINY)
     assert written("model") == before[0]
     train(runs, settings=TINY, overwrite=True)
