@@ -12,6 +12,7 @@ from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.objective import Objective
 from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.sensors.sites import Sites
+from fnc_lightning.sensors.threshold import Threshold
 from fnc_lightning.surrogates.features import Features
 from fnc_lightning.surrogates.protocol import Surrogate
 
@@ -22,14 +23,17 @@ _MOST_NUMBERS = 1e8
 
 
 class Alarm:
-    """When a sensor's true value first reaches the threshold, ``(channels,)``, and its own detection limit.
+    """When a sensor's true value first reaches the threshold. An array, ``(channels,)``, is one for a rise.
 
     Attributes:
         times: The steps of the series in order, in its own units; a single one without a series.
     """
 
-    def __init__(self, space: Space, threshold: np.ndarray) -> None:
-        self.threshold, times = threshold, []
+    def __init__(self, space: Space, threshold: Threshold | np.ndarray) -> None:
+        if not isinstance(threshold, Threshold):
+            threshold = Threshold(threshold, np.zeros(len(threshold), bool))
+        self.threshold = threshold
+        times = []
         for variable in space.variables:
             dims = [dim for dim in variable.folded if dim not in space.coords or is_numeric(space.coords[dim])]
             grid = np.zeros([space.sizes[dim] for dim in variable.folded])
@@ -41,7 +45,7 @@ class Alarm:
 
     def first_steps(self, sensors: Observation, values: np.ndarray) -> np.ndarray:
         """From ``(..., sensors, channels)`` to ``(..., sensors)``; one beyond the last step for never."""
-        reached = np.isfinite(sensors.noise) & (values >= np.maximum(self.threshold, sensors.limit))
+        reached = self.threshold.reached(sensors, values)
         return np.where(reached, self._steps.astype(np.int16), len(self.times)).min(-1, initial=len(self.times))
 
 
