@@ -8,10 +8,14 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from fnc_lightning.core.axes import map_axes
+from fnc_lightning.core.units import metres_in
 from fnc_lightning.errors import InputError
 
-__all__ = ["KM_PER_DEGREE", "Domain"]
+__all__ = ["HEIGHT_UNITS", "KM_PER_DEGREE", "TIME_UNITS", "Domain"]
 
+TIME_UNITS = "(time)"
+HEIGHT_UNITS = "(height)"
 KM_PER_DEGREE = 111.195  # Of arc, on a sphere of the Earth's mean radius.
 _NEIGHBOURS_PER_AXIS = 4  # Enough to reach the next row of long, thin cells.
 _MOST_ASKED = 64  # Nodes that may vouch for a position: the nearest ones may all be in a tight cluster.
@@ -32,6 +36,7 @@ class Domain:
         holes: Points that are missing in every run, ``(holes, dims)``. What is nearest to one is outside the domain.
         shape: The size of each axis if nodes and holes form a grid, whose cells the nodes follow in C order.
         sphere: The axes of longitude and latitude, in degrees, if it has both.
+        units: Of each axis, where they are known; or `TIME_UNITS`, or `HEIGHT_UNITS` for a height that has none.
     """
 
     names: tuple[str, ...]
@@ -42,6 +47,7 @@ class Domain:
     holes: np.ndarray
     shape: tuple[int, ...] | None
     sphere: tuple[int, int] | None = None
+    units: tuple[str, ...] = ()
 
     @property
     def dims(self) -> int:
@@ -71,23 +77,15 @@ class Domain:
         return np.where(beyond, self.lower + offsets % self.extent, positions)
 
     def distance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Distances ``(n, m)`` between ``(n, dims)`` and ``(m, dims)`` in the data's units, the short way round.
+        """Distances ``(n, m)`` between ``(n, dims)`` and ``(m, dims)`` in the map's units, the short way round.
 
-        On a sphere they are degrees of a great circle, to which any further axes add in quadrature.
+        On a sphere those are degrees of a great circle. Heights are converted to them, and add in quadrature.
         """
-        squared = np.zeros((len(a), len(b)))
-        if self.sphere:
-            chords = cdist(self._on_sphere(a), self._on_sphere(b))
-            squared += np.degrees(2 * np.arcsin(np.minimum(chords / 2, 1))) ** 2
-        for axis, period in enumerate(self.extent):
-            if axis not in (self.sphere or ()):
-                gap = np.abs(a[:, None, axis] - b[None, :, axis])
-                squared += (np.minimum(gap % period, -gap % period) if self.periodic[axis] else gap) ** 2
-        return np.sqrt(squared)
+        return self._distance(a, b, self._lengths)
 
     def coincide(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Which of ``a`` and ``b`` are the same position but for rounding, ``(n, m)``."""
-        return self.distance(a, b) < 1e-6 * self.extent.min()
+        return self._distance(a, b, np.ones(self.dims)) < 1e-6 * self.extent.min()
 
     def neighbours(self, points: np.ndarray, positions: np.ndarray, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Each position's nearest points in the unit box: their distances and indices, ``(..., count)``."""
@@ -130,6 +128,34 @@ class Domain:
             cause = f"{entries[axis]} is outside the domain, where {self.names[axis]} goes from {span}"
         others = f" (and {len(outside) - 1} more outside)" if len(outside) > 1 else ""
         raise InputError(f"{labels[outside[0]]}: {cause}{others}")
+
+    def _distance(self, a: np.ndarray, b: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        squared = np.zeros((len(a), len(b)))
+        if self.sphere:
+            chords = cdist(self._on_sphere(a), self._on_sphere(b))
+            squared += np.degrees(2 * np.arcsin(np.minimum(chords / 2, 1))) ** 2
+        for axis, period in enumerate(self.extent):
+            if axis not in (self.sphere or ()):
+                gap = np.abs(a[:, None, axis] - b[None, :, axis])
+                gap = np.minimum(gap % period, -gap % period) if self.periodic[axis] else gap
+                squared += (lengths[axis] * gap) ** 2
+        return np.sqrt(squared)
+
+    @cached_property
+    def _lengths(self) -> np.ndarray:
+        """Of one unit of each axis, in the map's units."""
+        lengths = np.ones(self.dims)
+        if self.sphere:
+            for axis, units in enumerate(self.units):
+                if axis not in self.sphere and units != TIME_UNITS:
+                    # A level of pressure, or a layer's number, is no distance at all.
+                    metres = 1.0 if units == HEIGHT_UNITS else metres_in(units) or 0.0
+                    lengths[axis] = metres / (1000 * KM_PER_DEGREE)
+        elif len(stated := set(self.units) - {"", TIME_UNITS, HEIGHT_UNITS}) > 1:
+            in_metres = {units: metres_in(units) for units in stated}
+            if across := in_metres.get(self.units[map_axes(self.names)[0]]):
+                lengths = np.array([(in_metres.get(units) or across) / across for units in self.units])
+        return lengths
 
     def _in_range(self, positions: np.ndarray) -> np.ndarray:
         # An edge that went through float32 still counts, but a large offset must not widen the box noticeably.

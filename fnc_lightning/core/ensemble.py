@@ -42,7 +42,8 @@ class Field:
         low = high = math.nan
         for chunk in chunks(self.values.shape):
             block = self.values[chunk][..., self.space.slices[name]]
-            low, high = np.fmin(low, np.fmin.reduce(block, None)), np.fmax(high, np.fmax.reduce(block, None))
+            low = np.fmin(low, np.fmin.reduce(block, None))
+            high = np.fmax(high, np.fmax.reduce(block, None))
         return float(low), float(high)
 
     def select(self, indices: Sequence[int] | np.ndarray | slice) -> "Field":
@@ -91,6 +92,7 @@ class Ensemble:
         digest = hashlib.sha256()
         for name, field in self.fields.items():
             meta, arrays = field.space.to_state()
+            meta.pop("grid_mapping", None)  # It changes no model, and earlier releases did not read it.
             digest.update(json.dumps([name, meta], sort_keys=True).encode())
             for array in (*arrays.values(), field.values, field.positions):
                 if array is not None:

@@ -3,7 +3,9 @@
 import re
 import unicodedata
 
-__all__ = ["likeness", "plain_name"]
+import numpy as np
+
+__all__ = ["labels_of", "likeness", "plain_name"]
 
 
 def plain_name(text: str) -> str:
@@ -18,3 +20,14 @@ def likeness(name: str) -> str:
     name = re.sub(r"(?<=\d)T(?=\d\d:)", " ", name)
     name = re.sub(r"(\d:\d\d):00$", r"\1", name).removesuffix(" 00:00")
     return re.sub(r"(?<!\d)[. ]|[. ](?!\d)", "", name.casefold())
+
+
+def labels_of(values: np.ndarray) -> list[str]:
+    """A coordinate's values as text."""
+    if values.dtype.kind == "M":
+        return np.datetime_as_string(values, unit="auto").tolist()
+    if values.dtype.kind == "S":
+        return np.char.decode(values, errors="replace").tolist()
+    if values.dtype.kind == "f" and len(set(short := [f"{value:g}" for value in values])) == len(values):
+        return short
+    return [str(value) for value in values]

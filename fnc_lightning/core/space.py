@@ -12,13 +12,16 @@ import xarray as xr
 
 from fnc_lightning.core.areas import cell_areas
 from fnc_lightning.core.domain import Domain
-from fnc_lightning.core.geography import FULL_CIRCLE, is_longitude, sphere_axes
+from fnc_lightning.core.geography import FULL_CIRCLE, axis_units, is_longitude, sphere_axes
 from fnc_lightning.core.metadata import coordinate_from_state, coordinate_to_state
-from fnc_lightning.core.times import from_numbers, is_time, parse_time
+from fnc_lightning.core.names import labels_of
+from fnc_lightning.core.projection import GridMapping
+from fnc_lightning.core.stations import Stations
+from fnc_lightning.core.times import from_numbers, is_numeric, is_time, parse_time
 from fnc_lightning.core.transform import Transform
 from fnc_lightning.errors import InputError
 
-__all__ = ["POINT", "Space", "Variable", "labels_of"]
+__all__ = ["POINT", "Space", "Variable"]
 
 POINT = "point"
 _DOMAIN_ARRAYS = ("nodes", "lower", "upper", "periodic", "holes")
@@ -56,6 +59,7 @@ class Space:
         coords: The coordinates of results.
         stations: The one of them that names the points, if any does.
         given_weights: The user's, in place of the cells' areas, ``(nodes,)``.
+        grid_mapping: The projection that the coordinates are in, if the runs state one.
     """
 
     domain: Domain
@@ -66,6 +70,7 @@ class Space:
     coords: dict[str, xr.Variable]
     stations: str | None = None
     given_weights: np.ndarray | None = None
+    grid_mapping: GridMapping | None = None
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -154,16 +159,22 @@ class Space:
 
     def labelled(self, variable: Variable, values: np.ndarray, leading: tuple[str, ...] = ()) -> xr.Variable:
         """The same for the channels of one variable."""
-        batch, cell_count = values.shape[: len(leading)], math.prod(self.sizes[dim] for dim in self.point_dims)
+        batch = values.shape[: len(leading)]
+        cell_count = math.prod(self.sizes[dim] for dim in self.point_dims)
         filled = np.full((*batch, cell_count, values.shape[-1]), np.nan, np.result_type(values.dtype, np.float32))
         filled[..., self.cells, :] = values
         dims = (*self.point_dims, *variable.folded)
         dims += tuple(dim for dim in variable.dims if dim not in dims)
         block = filled.reshape((*batch, *(self.sizes[dim] for dim in dims)))
-        return xr.Variable((*leading, *dims), block, variable.attrs).transpose(*leading, *variable.dims)
+        attrs = variable.attrs | ({"grid_mapping": self.grid_mapping.name} if self.grid_mapping else {})
+        return xr.Variable((*leading, *dims), block, attrs).transpose(*leading, *variable.dims)
 
     def dataset(self, arrays: Mapping[str, xr.Variable]) -> xr.Dataset:
-        dataset = xr.Dataset(arrays, {name: coordinate.copy() for name, coordinate in self.coords.items()})
+        coords = {name: coordinate.copy() for name, coordinate in self.coords.items()}
+        if self.grid_mapping:
+            # As a coordinate it stays with any variable that is picked out, and is not repeated for each case.
+            coords[self.grid_mapping.name] = xr.Variable((), np.int32(0), dict(self.grid_mapping.attrs))
+        dataset = xr.Dataset(arrays, coords, {"Conventions": "CF-1.8"})
         for name in self.coords:
             dataset.variables[name].encoding["_FillValue"] = None
         return dataset
@@ -184,9 +195,11 @@ class Space:
             # Times between the file's own need not be whole numbers of its units.
             encoding = {**like.encoding, "dtype": "float64"} if is_time(like) else {}
             coords[name] = xr.Variable(POINT, from_numbers(numbers, like), like.attrs, encoding)
+        if (stations := Stations.of(self)) and (stations.placed or not is_numeric(self.coords[stations.column])):
+            coords[stations.column] = xr.Variable(POINT, stations.names(nodes).astype(str))
         variables = tuple(replace(variable, dims=(POINT, *variable.folded)) for variable in self.variables)
         domain = replace(self.domain, nodes=nodes, holes=nodes[:0], shape=None)
-        return Space(domain, variables, sizes, (POINT,), np.arange(len(nodes)), coords)
+        return Space(domain, variables, sizes, (POINT,), np.arange(len(nodes)), coords, grid_mapping=self.grid_mapping)
 
     def parse_coordinate(self, name: str, text: str) -> float:
         """A table's cell as a position along ``name``: a number or, on a time axis, a date such as 2001-02-28."""
@@ -245,6 +258,7 @@ class Space:
         }
         # What is optional is left out, so that plain runs keep the fingerprint that finished models know them by.
         meta |= {"stations": self.stations} if self.stations else {}
+        meta |= {"grid_mapping": asdict(self.grid_mapping)} if self.grid_mapping else {}
         return meta, arrays
 
     @classmethod
@@ -252,12 +266,25 @@ class Space:
         coords = {
             each["name"]: coordinate_from_state(each, arrays.get(f"coords.{each['name']}")) for each in meta["coords"]
         }
-        names, shape = tuple(meta["names"]), None if meta["shape"] is None else tuple(meta["shape"])
-        sphere = sphere_axes(names, arrays["nodes"], coords)
-        domain = Domain(names, **{name: arrays[name] for name in _DOMAIN_ARRAYS}, shape=shape, sphere=sphere)
-        variables = tuple(map(_variable, meta["variables"]))
-        layout = dict(meta["sizes"]), tuple(meta["point_dims"]), arrays["cells"]
-        return cls(domain, variables, *layout, coords, meta.get("stations"), arrays.get("weights"))
+        names = tuple(meta["names"])
+        domain = Domain(
+            names,
+            **{name: arrays[name] for name in _DOMAIN_ARRAYS},
+            shape=None if meta["shape"] is None else tuple(meta["shape"]),
+            sphere=sphere_axes(names, arrays["nodes"], coords),
+            units=axis_units(names, coords),
+        )
+        return cls(
+            domain,
+            variables=tuple(map(_variable, meta["variables"])),
+            sizes=dict(meta["sizes"]),
+            point_dims=tuple(meta["point_dims"]),
+            cells=arrays["cells"],
+            coords=coords,
+            stations=meta.get("stations"),
+            given_weights=arrays.get("weights"),
+            grid_mapping=GridMapping(**meta["grid_mapping"]) if "grid_mapping" in meta else None,
+        )
 
 
 def _variable_state(variable: Variable) -> dict[str, Any]:
@@ -270,13 +297,3 @@ def _variable(state: Mapping[str, Any]) -> Variable:
     stored = state.get("transform", {})
     transform = Transform(**stored | {key: tuple(stored.get(key, ())) for key in ("classes", "codes")})
     return Variable(state["name"], state["attrs"], tuple(state["dims"]), tuple(state["folded"]), transform)
-
-
-def labels_of(values: np.ndarray) -> list[str]:
-    if values.dtype.kind == "M":
-        return np.datetime_as_string(values, unit="auto").tolist()
-    if values.dtype.kind == "S":
-        return np.char.decode(values, errors="replace").tolist()
-    if values.dtype.kind == "f" and len(set(short := [f"{value:g}" for value in values])) == len(values):
-        return short
-    return [str(value) for value in values]

@@ -5,23 +5,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from fnc_lightning.core.names import likeness, plain_name
-from fnc_lightning.core.space import Space, labels_of
+from fnc_lightning.core.names import labels_of, likeness, plain_name
 from fnc_lightning.errors import InputError
 
-__all__ = ["STATION_DIM", "Stations", "is_whole", "may_be_names", "station_labels"]
+if TYPE_CHECKING:
+    from fnc_lightning.core.space import Space
+
+__all__ = ["STATION_DIM", "Stations", "may_be_names", "numbers_are_names", "station_labels"]
 
 STATION_DIM = re.compile(
     r"(station|stn|site|well|borehole|piezometer|gauge|gage|junction|node|location|sensor|receptor|receiver|detector"
-    r"|monitor|probe|buoy|tower|mast|turbine|bus|busbar|feeder|substation|transformer|meter|pipe|link|manhole|hydrant"
-    r"|tank|valve|pump|outfall|outlet|reach|catchment|subcatchment|basin|subbasin|room|building|electrode)(s|es)?"
-    r"([_ ]?(id|name|no|nr|num|number|code|index))?|(.+[_ ])?(id|no|nr|number|code)|comid|rivid",
+    r"|monitor|probe|buoy|turbine|bus|busbar|feeder|substation|transformer|pipe|link|manhole|hydrant|valve|outfall"
+    r"|reach|catchment|subcatchment|subbasin|room|electrode)(s|es)?([_ ]?(id|name|no|nr|num|number|code|index))?",
     re.IGNORECASE,
 )
+_IDENTIFIER = re.compile(r"(.+[_ ])?(id|no|nr|code)s?|comid|rivid", re.IGNORECASE)
 _POSITION = re.compile(
     r"[a-z]\d?|.*(lat|lon|east|north|time|step|year|month|week|day|hour|minute|second|depth|height|alt|elev|lev|layer"
     r"|pres|dist|chainage|offset|range|radius|angle|theta|phi|freq|wave|length|pos|row|col|cell|point|pixel|km|mile"
@@ -31,7 +34,7 @@ _POSITION = re.compile(
 _ROUNDING = 1e-4  # Of the domain's size: coordinates that were typed with five digits still find their station.
 
 
-def is_whole(coordinate: xr.Variable) -> bool:
+def _is_whole(coordinate: xr.Variable) -> bool:
     """Whether it holds whole numbers, with no units or axis that would make them positions."""
     if coordinate.dtype.kind not in "iuf" or "axis" in coordinate.attrs or "positive" in coordinate.attrs:
         return False
@@ -39,15 +42,21 @@ def is_whole(coordinate: xr.Variable) -> bool:
     return not has_units and bool((coordinate.values == np.round(coordinate.values)).all())
 
 
+def numbers_are_names(name: str, coordinate: xr.Variable) -> bool:
+    """As those of buses are: nothing lies between bus 140 and bus 160."""
+    is_marked = STATION_DIM.fullmatch(name) or _IDENTIFIER.fullmatch(name) or "cf_role" in coordinate.attrs
+    return bool(is_marked) and _is_whole(coordinate)
+
+
 def may_be_names(name: str, coordinate: xr.Variable) -> bool:
     """Whether a dimension's integers are read as positions only because nothing says otherwise."""
-    is_bare = coordinate.dims == (name,) and coordinate.dtype.kind in "iu" and is_whole(coordinate)
-    return is_bare and not _POSITION.fullmatch(name)
+    is_bare = coordinate.dims == (name,) and coordinate.dtype.kind in "iu" and _is_whole(coordinate)
+    return is_bare and not _POSITION.fullmatch(name) and not numbers_are_names(name, coordinate)
 
 
 def station_labels(values: np.ndarray) -> list[str]:
-    """Numbers that are names keep all their digits."""
-    return labels_of(values.astype(np.int64) if values.dtype.kind == "f" else values)
+    """As they are compared: numbers with all their digits, and text with plain spaces."""
+    return [plain_name(name) for name in labels_of(values.astype(np.int64) if values.dtype.kind == "f" else values)]
 
 
 @dataclass(frozen=True)
@@ -59,11 +68,11 @@ class Stations:
         column: What layouts call the names.
     """
 
-    space: Space
+    space: "Space"
     column: str
 
     @classmethod
-    def of(cls, space: Space) -> "Stations | None":
+    def of(cls, space: "Space") -> "Stations | None":
         return None if space.stations is None else cls(space, space.stations)
 
     @property
@@ -92,7 +101,7 @@ class Stations:
     @cached_property
     def _nodes(self) -> dict[str, int]:
         labels = self.space.on_nodes(self.space.coords[self.column])
-        return {plain_name(name): node for node, name in enumerate(station_labels(labels))}
+        return {name: node for node, name in enumerate(station_labels(labels))}
 
     @cached_property
     def _by_number(self) -> dict[str, int]:

@@ -13,7 +13,9 @@ _LONGEST = 40
 _METRES = dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0) | {"km": 1000.0}
 _DEGREES = re.compile(r"(?:°|º|deg(?:rees?|s)?|dd|decimal degrees)[ _]?(n|north|e|east|t|true|w|west|s|south)?", re.I)
 _TEMPERATURE = re.compile(r"(?:°|º|deg(?:rees?)?)?[ _]?(c|f|celsius|fahrenheit)|(?:°|deg(?:rees?)?)[ _]?(k)", re.I)
-_FACTOR = re.compile(r"(\d+\.?\d*(?:e[-+]?\d+)?)(?:\s+(?!/)|$)(.*)", re.I)
+_FACTOR = re.compile(
+    r"(1(?:000)*|0\.0*1|1(?:\.0)?e[-+]?\d+|\d+\.?\d*(?=\s))(?:\s+(?!/)|$)(.*)", re.I
+)  # As in 1e-6, or 10 m.
 _POWER = re.compile(r"(?<!\de)(?<=[^\W\d])(?:\^|\*\*)?(-?\d)(?![\w.])")  # As in CF's m3 s-1.
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻−·⋅", "0123456789--  ")
 # What pint does not know, or takes for something else, such as the millibarn.

@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fnc_lightning.core.geography import FULL_CIRCLE, map_axes
 from fnc_lightning.core.space import Space
-from fnc_lightning.errors import InputError
-from fnc_lightning.io.geojson import write_points
-from fnc_lightning.io.layout_files import sites_table, write_sites
+from fnc_lightning.io.layout_files import is_geojson, sites_table, write_geojson, write_sites
 from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["Layout"]
@@ -73,14 +70,15 @@ class Layout:
         return sites_table(self.sites, self.space).assign(expected_error=self.expected_error[1:])
 
     def to_geojson(self, path: str | Path) -> None:
-        """Points with those columns as their properties. Coordinates stay in the data's own system."""
-        names = self.space.domain.names
-        if len(names) < 2:
-            raise InputError(f"Cannot write {path}: GeoJSON needs two coordinates, and the runs have only {names[0]}.")
-        table, plane = self.to_dataframe(), self.positions[:, list(self.space.domain.sphere or map_axes(names))]
-        if self.space.domain.sphere:
-            plane[:, 0] -= FULL_CIRCLE * (plane[:, 0] > FULL_CIRCLE / 2)
-        write_points(path, plane, table.to_dict("records"))
+        """Points in WGS 84, with those columns as their properties."""
+        write_geojson(path, self.to_dataframe(), self.positions, self.space)
+
+    def save(self, path: str | Path) -> None:
+        """As GeoJSON if the name ends so, and otherwise as CSV."""
+        if is_geojson(path):
+            self.to_geojson(path)
+        else:
+            self.to_csv(path)
 
     def _repr_html_(self) -> str:
         return f"<p>Layout for the goal {html.escape(self.goal)}</p>{self.to_dataframe().to_html()}"

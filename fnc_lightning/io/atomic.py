@@ -4,6 +4,7 @@ import json
 import math
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,7 +17,7 @@ from fnc_lightning.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-__all__ = ["atomic_path", "netcdf_errors", "write_json", "write_netcdf", "write_text"]
+__all__ = ["atomic_path", "netcdf_errors", "require_writable", "write_json", "write_netcdf", "write_text"]
 
 
 @contextmanager
@@ -25,8 +26,7 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     target = Path(os.path.realpath(path))  # Write through a link instead of replacing it.
     temporary = target.with_name(f".{target.stem[:100]}.{secrets.token_hex(4)}.tmp{target.suffix}")
     try:
-        if target.exists() and not target.is_file():
-            raise InputError(f"Cannot write {path}: it is a folder or a device. Name a file.")
+        _require_file(path, target)
         target.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
         with temporary.open("rb+") as file:
@@ -37,6 +37,22 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def require_writable(path: str | Path) -> None:
+    """Refuse now what `atomic_path` would refuse later. It leaves nothing behind."""
+    target = Path(os.path.realpath(path))
+    try:
+        _require_file(path, target)
+        folder = next(parent for parent in target.parents if parent.exists())
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+def _require_file(path: str | Path, target: Path) -> None:
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {path}: it is a folder or a device. Name a file.")
 
 
 @contextmanager
@@ -62,6 +78,10 @@ def write_json(path: str | Path, data: Any) -> None:
 
 
 def write_netcdf(path: str | Path, dataset: "xr.Dataset") -> None:
+    """A slash, as in a table's heading, is not allowed in NetCDF's names, and becomes an underscore."""
+    dataset = dataset.rename(
+        {name: str(name).replace("/", "_") for name in (*dataset.variables, *dataset.dims) if "/" in str(name)}
+    )
     with atomic_path(path) as temporary, netcdf_errors():
         dataset.to_netcdf(temporary, engine="netcdf4")
 

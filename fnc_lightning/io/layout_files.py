@@ -8,17 +8,77 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from fnc_lightning.core.domain import TIME_UNITS
+from fnc_lightning.core.names import labels_of
 from fnc_lightning.core.space import Space
 from fnc_lightning.core.stations import Stations
-from fnc_lightning.errors import InputError
-from fnc_lightning.io.atomic import write_text
+from fnc_lightning.core.times import is_time
+from fnc_lightning.core.wgs84 import is_rotated, plane_axes, to_wgs84
+from fnc_lightning.errors import InputError, warn_all
+from fnc_lightning.io.atomic import require_writable, write_text
 from fnc_lightning.io.formulas import guarded
+from fnc_lightning.io.geojson import write_points
 from fnc_lightning.sensors.sites import Sites
 
-__all__ = ["NO_VARIABLES", "place_texts", "sites_table", "write_sites", "write_table"]
+__all__ = [
+    "NO_VARIABLES",
+    "check_output",
+    "is_geojson",
+    "place_texts",
+    "sites_table",
+    "write_geojson",
+    "write_sites",
+    "write_table",
+]
 
 NO_VARIABLES = "none"
+
+
+def check_output(path: str | Path, sites_of: Space | None = None) -> None:
+    """Refuse a result's file before the result is computed. If it is to hold sites, give the space that they are in."""
+    require_writable(path)
+    if sites_of is not None:
+        _require_text(path)
+        if is_geojson(path):
+            _require_plane(path, sites_of)
+
+
+def is_geojson(path: str | Path) -> bool:
+    return Path(path).suffix.lower() == ".geojson"
+
+
+def write_geojson(path: str | Path, table: pd.DataFrame, positions: np.ndarray, space: Space) -> None:
+    """A point for each row. Where the runs do not say where on Earth they are, it keeps their own coordinates."""
+    _require_plane(path, space)
+    points = to_wgs84(space, positions)
+    if points is None:
+        axes = plane_axes(space)
+        points = positions[:, axes]
+        message = (
+            f"{path} holds {'rotated ' * is_rotated(space)}{' and '.join(space.domain.names[axis] for axis in axes)}, "
+            "where GeoJSON should have longitude and latitude. To get those, give the runs a CF grid mapping."
+        )
+        warn_all([message])
+    times = {
+        name: labels_of(table[name].to_numpy()) for name in table if is_time(xr.Variable("row", table[name].to_numpy()))
+    }
+    write_points(path, points, table.assign(**times).to_dict("records"))
+
+
+def _require_plane(path: str | Path, space: Space) -> None:
+    names = space.domain.names
+    places = [name for name, units in zip(names, space.domain.units) if units != TIME_UNITS]
+    if len(places) < 2:
+        raise InputError(
+            f"Cannot write {path}: GeoJSON needs two coordinates, and the runs have only {(places or names)[0]}."
+        )
+
+
+def _require_text(path: str | Path) -> None:
+    if Path(path).suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise InputError(f"Cannot write {path}: sites are written as text. Name a .csv file, which spreadsheets open.")
 
 
 def write_sites(path: str | Path, sites: Sites, space: Space) -> None:
@@ -27,17 +87,17 @@ def write_sites(path: str | Path, sites: Sites, space: Space) -> None:
 
 
 def write_table(path: str | Path, table: pd.DataFrame) -> None:
-    if (suffix := Path(path).suffix.lower()) in (".xlsx", ".xls", ".ods"):
-        raise InputError(f"Cannot write {path}: sites are written as text. Name a .csv file, which spreadsheets open.")
+    _require_text(path)
     text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",", lineterminator="\n")
+    writer = csv.writer(text, delimiter="\t" if Path(path).suffix.lower() == ".tsv" else ",", lineterminator="\n")
     writer.writerows([list(map(guarded, table.columns)), *zip(*(_cells(table[name].to_numpy()) for name in table))])
     write_text(path, text.getvalue())
 
 
 def sites_table(sites: Sites, space: Space) -> pd.DataFrame:
     """It has one noise, limit and bias for each variable: in a series, those of its most precise entry."""
-    sensors, names = sites.observation, np.array(list(space.slices))
+    sensors = sites.observation
+    names = np.array(list(space.slices))
     columns = _with_names(_coordinates(sites.positions, space), sites.positions, space)
     columns |= {name: column for name, column in sites.extra.items() if name not in columns}
     if (sites.cost != 1).any():

@@ -17,6 +17,7 @@ from fnc_lightning.core.domain import Domain
 from fnc_lightning.core.geography import FULL_CIRCLE, is_longitude, map_axes
 from fnc_lightning.core.region import Region
 from fnc_lightning.core.space import Space
+from fnc_lightning.core.wgs84 import from_wgs84, plane_axes
 from fnc_lightning.errors import InputError, TrustWarning
 from fnc_lightning.io.geojson import read_polygons
 from fnc_lightning.io.headings import match_alias, match_name
@@ -46,9 +47,8 @@ def read_region(domain: Domain | Space, *items: Any) -> Region:
             source = f"The box {item!r}"
             part = replace(nothing, boxes=_boxes(_ranges(item, source), domain, space, source))
         else:
-            is_file = isinstance(item, str | os.PathLike)
-            source = str(item) if is_file else "The region"
-            part = replace(nothing, polygons=_polygons(read_json(item) if is_file else item, domain, source))
+            source = str(item) if isinstance(item, str | os.PathLike) else "The region"
+            part = replace(nothing, polygons=_polygons(_in_plane(item, space, source), domain, source))
         if not _meets_domain(part):
             spans = ", ".join(f"{n}={a:g}:{b:g}" for n, a, b in zip(domain.names, domain.lower, domain.upper))
             warnings.warn(f"{source} covers none of the domain, which is {spans}.", TrustWarning, stacklevel=2)
@@ -86,12 +86,29 @@ def _shifts(low: float, high: float, domain: Domain, axis: int) -> list[float]:
     return [turn * period for turn in range(first, last + 1)]
 
 
-def _polygons(document: Any, domain: Domain, source: str) -> shapely.Geometry:
+def _in_plane(item: Any, space: Space | None, source: str) -> list[shapely.Polygon]:
+    """GeoJSON is in WGS 84, but polygons in the runs' own projection are taken too: they land elsewhere on Earth."""
+    polygons = read_polygons(read_json(source) if isinstance(item, str | os.PathLike) else item, source)
+    if space is None or space.domain.dims < 2 or (project := from_wgs84(space)) is None:
+        return polygons
+    if (np.abs(shapely.get_coordinates(polygons)) > [FULL_CIRCLE, 90]).any():
+        return polygons
+    # An edge that is straight in degrees is bent on the map.
+    moved = [shapely.transform(shapely.segmentize(each, each.length / 256), project) for each in polygons]
+    axes = plane_axes(space)
+    box = shapely.box(*space.domain.lower[axes], *space.domain.upper[axes])
+    if not np.isfinite(shapely.get_coordinates(moved)).all():
+        return polygons
+    meets = shapely.intersects(shapely.make_valid(moved), box).any()
+    return moved if meets or not shapely.intersects(polygons, box).any() else polygons
+
+
+def _polygons(polygons: list[shapely.Polygon], domain: Domain, source: str) -> shapely.Geometry:
     if domain.dims < 2:
         raise InputError(f"{source}: polygons need two coordinates. Give a box, such as '{domain.names[0]}=0:1'.")
     axes = map_axes(domain.names)
     copies = []
-    for polygon in read_polygons(document, source):
+    for polygon in polygons:
         if is_longitude(domain, axes[0]):
             polygon = _across_the_seam(polygon, source)
         spans = np.reshape(polygon.bounds, (2, 2)).T

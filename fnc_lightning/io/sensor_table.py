@@ -68,7 +68,8 @@ class SensorTable(Columns):
         numeric = [*(name for name in known if name not in texts), *self._headings]
         frame = read_table(path, [*known, *self._headings], numeric, MAX_SENSOR_ROWS, split=self._split, kept=names)
         if wide:
-            frame = long_form(path, frame, self._headings, self._naming[0])
+            units = {each.name: str(each.attrs.get("units", "")) for each in space.variables}
+            frame = long_form(path, frame, self._headings, self._naming[0], units)
         super().__init__(path, frame, known)
         self._zone_column = next(iter(self.others_like(ZONE_COLUMN)), None)
         self._date_column = next(iter(self.others_like("date")), None)

@@ -1,7 +1,7 @@
 """Readings as loggers write them: a row for each time, and a column for each station."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -42,9 +42,16 @@ def station_headings(
 
 
 def long_form(
-    path: str | Path, wide: pd.DataFrame, headings: dict[str, tuple[str, str | None]], station_column: str
+    path: str | Path,
+    wide: pd.DataFrame,
+    headings: dict[str, tuple[str, str | None]],
+    station_column: str,
+    usual_units: Mapping[str, str],
 ) -> pd.DataFrame:
-    """A row for each station of each line. The other columns are repeated, and units get columns of their own."""
+    """A row for each station of each line. The other columns are repeated, and units get columns of their own.
+
+    A variable whose heading gives no units has the ``usual_units``.
+    """
     units = dict(wide.attrs["units"])
     written = list(wide.attrs["columns"])
     if not any(heading in headings for heading in written) or station_column in written:
@@ -66,6 +73,9 @@ def long_form(
             moved.add(heading + suffix)
         if heading in units:
             cells.setdefault(f"{column}_unit", {})[station] = np.full(len(wide), units.pop(heading), object)
+    for name, usual in usual_units.items():
+        for station in cells[name] if f"{name}_unit" in cells else ():
+            cells[f"{name}_unit"].setdefault(station, np.full(len(wide), usual, object))
     stations = list(dict.fromkeys(headings[heading][0] for heading in written if heading in headings))
     for heading, (station, column) in _qualifiers([name for name in written if name not in moved], stations).items():
         cells.setdefault(column, {})[station] = wide[heading].to_numpy(object)

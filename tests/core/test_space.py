@@ -50,7 +50,8 @@ def test_values_return_to_the_inputs_coordinates(time, series_dim, tmp_path):
     assert field.space.domain.names == (("x",) if series_dim else ("time", "x"))
 
     result = reloaded(field.space).to_xarray(field.values, leading=("run",))
-    xr.testing.assert_identical(result, runs.transpose("run", ...).assign(v=runs.v.transpose("run", ...)))
+    expected = runs.transpose("run", ...).assign(v=runs.v.transpose("run", ...))
+    xr.testing.assert_identical(result, expected.assign_attrs(Conventions="CF-1.8"))
     assert {name: result[name].dtype for name in runs.coords} == {name: runs[name].dtype for name in runs.coords}
     result.to_netcdf(tmp_path / "result.nc")
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "result.nc", decode_timedelta=True), result)

@@ -95,7 +95,7 @@ def test_files_that_hold_no_runs(content, message, tmp_path):
         (lambda runs: runs.assign_coords(x=runs.x + 1), "the coordinate x differs"),
         (lambda runs: runs.drop_vars("a"), "has no variable 'a'"),
         (lambda runs: runs.rename(y="z"), "other dimensions"),
-        (lambda runs: runs.assign(u=runs.u.assign_attrs(units="cm")), "u is in cm, but in m"),
+        (lambda runs: runs.assign(u=runs.u.assign_attrs(units="kg")), "u is in kg, but in m"),
     ],
 )
 def test_files_that_disagree(runs, change, message, tmp_path):

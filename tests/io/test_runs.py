@@ -82,7 +82,7 @@ def test_curvilinear_grid_through_time():
     field = solution(runs)
     assert field.space.domain.names == ("time", "lat", "lon")
     assert field.space.domain.nodes[18].tolist() == [1, lat[1, 2], lon[1, 2]]
-    xr.testing.assert_identical(field.space.to_xarray(field.values, leading=("run",)), runs)
+    xr.testing.assert_identical(field.space.to_xarray(field.values, leading=("run",)).drop_attrs(deep=False), runs)
 
 
 def test_stacked_dimension(grid, tmp_path):
@@ -240,4 +240,6 @@ def test_climate_years_as_runs():
     field = read_runs(path, solution=["air_temperature"]).fields["solution"]
     expected = xr.load_dataset(path).air_temperature[9].drop_vars(["time", "forecast_period"])
     assert field.values.shape == (240, 37 * 49, 1)
-    xr.testing.assert_equal(field.space.to_xarray(field.values[9]).air_temperature, expected)
+    xr.testing.assert_equal(
+        field.space.to_xarray(field.values[9]).air_temperature.drop_vars("latitude_longitude"), expected
+    )

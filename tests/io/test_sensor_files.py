@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from fnc_lightning.errors import InputError, TrustWarning
 from fnc_lightning.io.layout_files import write_sites
 from fnc_lightning.io.runs.read import read_runs
-from fnc_lightning.io.sensor_files import read_positions, read_readings, read_sites
+from fnc_lightning.io.sensor_files import read_evidence, read_positions, read_sites
 from fnc_lightning.sensors.noise import resolve_noise
 from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.sensors.readings import Readings
@@ -23,18 +23,13 @@ def make_space(names, coords, **options):
     return read_runs(runs, solution=names, **options).fields["solution"].space
 
 
+def snapshots(path, space, noise):
+    return {case: each.windows[0] for case, each in read_evidence(path, {"solution": space}, noise).items()}
+
+
 @pytest.fixture(scope="module")
 def space():
     return make_space(["u", "v"], {"x": [0.0, 1.0], "y": [0.0, 1.0]})
-
-
-@pytest.fixture
-def file(tmp_path):
-    def write(text):
-        (tmp_path / "a.csv").write_text(text)
-        return tmp_path / "a.csv"
-
-    return write
 
 
 @pytest.mark.parametrize(
@@ -67,12 +62,12 @@ def test_readings_from_arrays(space):
 
 
 def test_cases_and_noise_columns(space, file):
-    cases = read_readings(file("case,x,y,u,v,noise,noise_v\nb,0,0,1,2,,\n01,1,0,,3,5,\nb,0,1,4,5,6,7\n"), space, 0.1)
+    cases = snapshots(file("case,x,y,u,v,noise,noise_v\nb,0,0,1,2,,\n01,1,0,,3,5,\nb,0,1,4,5,6,7\n"), space, 0.1)
     assert list(cases) == ["b", "01"]
     assert_array_equal(cases["b"].sites.noise, [[0.1, 0.1], [6, 7]])
     assert_array_equal(cases["01"].values, [[NAN, 3]])
     assert cases["b"].labels[1].endswith("a.csv, line 4")
-    assert len(read_readings(file("x,y,u\n"), space, None)[None]) == 0
+    assert len(snapshots(file("x,y,u\n"), space, None)[None]) == 0
 
 
 @pytest.mark.parametrize(
@@ -88,22 +83,22 @@ def test_cases_and_noise_columns(space, file):
 )
 def test_readings_messages(space, file, text, message):
     with pytest.raises(InputError, match=message):
-        read_readings(file(text), space, None)
+        snapshots(file(text), space, None)
 
 
 def test_unknown_units_are_pointed_out(space, file):
     with pytest.warns(TrustWarning, match="'raw'.*'K'"):
-        read_readings(file("x,y,u (raw)\n0,0,1\n"), space, 1)
+        snapshots(file("x,y,u (raw)\n0,0,1\n"), space, 1)
 
 
 @pytest.mark.parametrize(("times", "a", "b"), [([0.1, 0.2, 0.3], "0.3", "0.1"), (DAYS, "2001-01-03", "2001-01-01")])
 def test_a_series_is_a_long_table(file, times, a, b):
     space = make_space(["u"], {"time": times, "x": [0.0, 1.0]}, series_dim="time")
-    readings = read_readings(file(f"x,time,u\n1,{a},5\n0,{a},6\n1,{b},7\n1,{a},8\n"), space, 1)[None]
+    readings = snapshots(file(f"x,time,u\n1,{a},5\n0,{a},6\n1,{b},7\n1,{a},8\n"), space, 1)[None]
     assert_array_equal(readings.positions[:, 0], [1, 0, 1])
     assert_array_equal(readings.values, [[7, NAN, 5], [NAN, NAN, 6], [NAN, NAN, 8]])
     with pytest.raises(InputError, match=r"line 2: time is .* but the runs have"):
-        read_readings(file("x,time,u\n1,77,5\n"), space, 1)
+        snapshots(file("x,time,u\n1,77,5\n"), space, 1)
 
 
 def test_dates_and_longitudes(file):

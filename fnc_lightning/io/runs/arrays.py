@@ -17,7 +17,8 @@ from xarray.core import indexing
 from fnc_lightning.core.chunks import CHUNK_VALUES, require_disk
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.axes import match_axes
-from fnc_lightning.io.runs.request import OTHERS, Request, require_names
+from fnc_lightning.io.runs.gaps import decoded_values
+from fnc_lightning.io.runs.request import OTHERS, UNNAMED_AXES, Request, require_names
 from fnc_lightning.io.runs.schema import AXIS_NAMES, TIME_NAMES
 
 __all__ = ["is_plain_hdf5", "open_hdf5", "open_npz"]
@@ -119,7 +120,7 @@ def open_hdf5(path: Path, request: Request, several: bool) -> xr.Dataset:
         last if last_names.count(last) == 1 else name.replace("/", "_"): array
         for last, (name, array) in zip(last_names, found.items())
     }
-    return xr.decode_cf(_name_axes(str(path), arrays, request, several), decode_times=False, decode_timedelta=False)
+    return decoded_values(_name_axes(str(path), arrays, request, several))
 
 
 def _name_axes(source: str, arrays: dict[str, _Array], request: Request, several: bool) -> xr.Dataset:
@@ -157,6 +158,7 @@ def _name_axes(source: str, arrays: dict[str, _Array], request: Request, several
             f"{request.solution[0]} with shape {solution}"
         )
     dataset = xr.Dataset(variables).set_coords([name for name in variables if name not in request.variables])
+    dataset.encoding[UNNAMED_AXES] = True
     dataset.encoding[OTHERS] = [name for name in others if name not in variables and name.lower() not in _POINT_LISTS]
     return (
         dataset.rename_dims({_RUN: request.run_dim})

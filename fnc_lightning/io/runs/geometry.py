@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from fnc_lightning.core.domain import Domain
-from fnc_lightning.core.geography import FULL_CIRCLE, sphere_axes, unwrapped
+from fnc_lightning.core.geography import FULL_CIRCLE, axis_units, sphere_axes, unwrapped
 from fnc_lightning.core.metadata import clean_coordinate
 from fnc_lightning.core.space import Space
+from fnc_lightning.core.stations import station_labels
 from fnc_lightning.core.times import is_numeric, to_numbers
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.request import Part, Request
@@ -43,7 +44,12 @@ def fixed_coordinates(parts: list[Part], schema: Schema, request: Request) -> di
 
 
 def _has(part: Part, name: str, coordinate: xr.Variable) -> bool:
-    return name in part.dataset.variables and part.load(name, slice(None)).equals(coordinate)
+    if name not in part.dataset.variables:
+        return False
+    own = part.load(name, slice(None))
+    if own.shape == coordinate.shape and not is_numeric(own) and not is_numeric(coordinate):
+        return station_labels(own.values.ravel()) == station_labels(coordinate.values.ravel())
+    return own.equals(coordinate)
 
 
 def build_space(
@@ -80,7 +86,9 @@ def build_space(
     lower, upper = nodes.min(axis=0), nodes.max(axis=0)
     period = periods_of(source, schema.names, nodes, periods)
     upper = np.where(period > 0, lower + period, upper)
-    domain = Domain(schema.names, nodes, lower, upper, period > 0, nodes[:0].copy(), shape, sphere)
+    domain = Domain(
+        schema.names, nodes, lower, upper, period > 0, nodes[:0].copy(), shape, sphere, axis_units(schema.names, coords)
+    )
     used = {dim: sizes[dim] for variable in schema.variables for dim in variable.dims}
     return Space(domain, schema.variables, used, schema.point_dims, cells, coords, stations)
 

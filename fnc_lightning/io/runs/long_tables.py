@@ -8,18 +8,21 @@ import pandas as pd
 import xarray as xr
 
 from fnc_lightning.core.space import POINT
+from fnc_lightning.core.stations import numbers_are_names
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.headings import match_name
 from fnc_lightning.io.numerals import is_missing, is_numeral
 from fnc_lightning.io.runs.limits import require_within
 from fnc_lightning.io.runs.request import RUN_NAMES, Part, Request, listed, reading, require_names
 from fnc_lightning.io.runs.schema import AXIS_NAMES
+from fnc_lightning.io.runs.table_units import align_units, in_one_unit, unit_columns
 from fnc_lightning.io.runs.windows import CASE, WINDOW, refuse_windows, rows_by_case
 from fnc_lightning.io.tables import read_table
 
 __all__ = ["TABLE_SUFFIXES", "open_tables"]
 
-_STATIONS = ("station", "site", "well", "junction", "node", "name")
+_NEVER_MESHES = ("station", "site", "well", "junction", "bus")
+_STATIONS = ("station", "site", "well", "junction", "node", "name", "bus")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".rdb", ".xlsx")
 
 
@@ -34,6 +37,7 @@ def open_tables(kinds: dict[Path, str], request: Request) -> list[Part]:
         *filter(None, (request.run_dim, request.series_dim)),
     ]
     sought = known + [name for name in (*RUN_NAMES, *AXIS_NAMES, *_STATIONS, WINDOW) if not match_name(name, known)]
+    sought += [name for name in unit_columns(request) if not match_name(name, sought)]
     tables = {str(path): _read(path, kind, sought, request) for path, kind in kinds.items()}
     others = tuple(next(iter(tables.values())).attrs["columns"])
     windows = dict.fromkeys(tables, 1)
@@ -55,7 +59,8 @@ def open_tables(kinds: dict[Path, str], request: Request) -> list[Part]:
     series = [request.series_dim] if request.series_dim else []
     keys = [run, *filter(None, [station]), *coordinates]
     for name, table in tables.items():
-        tables[name] = _checked(name, table, keys + series, coordinates, request)
+        tables[name] = _checked(name, in_one_unit(name, table, request), keys + series, coordinates, request)
+    align_units(tables, [*coordinates, *series])
 
     def constant(name: str, within: list[str]) -> bool:
         return not any((table.groupby(within)[name].nunique() > 1).any() for table in tables.values())
@@ -126,18 +131,26 @@ def _run_column(source: str, table: pd.DataFrame, request: Request, several: boo
 
 
 def _station_column(table: pd.DataFrame, request: Request, run: str) -> str | None:
-    """One of text, that names every row's place."""
-    names = [
-        name
-        for name in _STATIONS
-        if name in table and name not in (*request.variables, *request.coordinates, run, request.series_dim)
+    """One that names every row's place, in text or in whole numbers that are no position."""
+    taken = (*request.variables, *request.stacked, run, request.series_dim)
+    columns = [
+        name for name in dict.fromkeys((*_STATIONS, *request.coordinates)) if name in table and name not in taken
     ]
-    return next((name for name in names if table[name].dtype.kind == "O" and table[name].fillna("").ne("").all()), None)
+    for name in columns:
+        if name not in request.coordinates and table[name].dtype.kind == "O" and table[name].fillna("").ne("").all():
+            return name
+    positions = request.coordinates or [name for name in table if name.lower() in AXIS_NAMES and name not in taken]
+    for name in columns:
+        numbers = xr.Variable(POINT, table[name].to_numpy(), {"units": table.attrs.get("units", {}).get(name, "")})
+        # Beside coordinates, they may only count the nodes of a mesh.
+        if numbers_are_names(name, numbers) and (set(positions) <= {name} or name in _NEVER_MESHES):
+            return name
+    return None
 
 
 def _coordinate_columns(source: str, table: pd.DataFrame, request: Request, run: str, station: str | None) -> list[str]:
     evident = [str(name) for name in table.columns if str(name).lower() in AXIS_NAMES]
-    taken = (*request.variables, run, request.series_dim, *request.stacked)
+    taken = (*request.variables, run, request.series_dim, *request.stacked, station)
     names = [name for name in request.coordinates or evident if name not in taken]
     if not names and not station:
         raise InputError(f"{source}: name the columns that give each row's position with --coordinates")
@@ -246,4 +259,6 @@ def _to_dataset(
     if stations is None:
         return dataset
     placed = {name: (POINT, stations[name].to_numpy(), dataset[name].attrs) for name in coordinates}
-    return dataset.assign_coords(placed | {POINT: stations.index.to_numpy(str)}).rename({POINT: stations.index.name})
+    return dataset.assign_coords(
+        placed | {POINT: stations.index.to_numpy(str if stations.index.dtype.kind == "O" else None)}
+    ).rename({POINT: stations.index.name})

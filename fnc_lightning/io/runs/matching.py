@@ -9,8 +9,8 @@ import numpy as np
 
 from fnc_lightning.core.ensemble import SOLUTION, Ensemble, Field
 from fnc_lightning.core.geography import into_domain
-from fnc_lightning.core.space import Space, labels_of
-from fnc_lightning.core.stations import Stations
+from fnc_lightning.core.space import Space
+from fnc_lightning.core.stations import Stations, station_labels
 from fnc_lightning.errors import InputError, TrustWarning
 from fnc_lightning.io.runs.options import RunOptions
 from fnc_lightning.io.runs.read import read_requested
@@ -54,17 +54,22 @@ def _reordered(field: Field, names: tuple[str, ...]) -> Field:
     order = [domain.names.index(name) for name in names]
     arrays = {name: getattr(domain, name)[..., order] for name in ("nodes", "lower", "upper", "periodic", "holes")}
     sphere = domain.sphere and (order.index(domain.sphere[0]), order.index(domain.sphere[1]))
-    moved = replace(domain, names=names, shape=None, sphere=sphere, **arrays)
+    moved = replace(
+        domain, names=names, shape=None, sphere=sphere, units=tuple(domain.units[axis] for axis in order), **arrays
+    )
     space = replace(field.space, domain=moved, given_weights=field.space.weights)
     return Field(space, field.values, None if field.positions is None else field.positions[..., order])
 
 
 def _aligned(field: Field, space: Space, source: str) -> Field:
     """With the model's longitudes, stations and weights."""
-    own, domain, stations = field.space, field.space.domain, Stations.of(space)
+    own = field.space
+    domain = own.domain
+    stations = Stations.of(space)
     nodes = into_domain(domain.nodes, space.domain)
-    if stations and own.stations:
-        names = [name.strip() for name in labels_of(own.on_nodes(own.coords[own.stations]))]
+    # Points that are only counted say nothing of the model's names.
+    if stations and own.stations and not (_only_counted(own) and _has_text(space)):
+        names = station_labels(own.on_nodes(own.coords[own.stations]))
         if not stations.placed or set(names) <= set(stations.names(space.domain.nodes)):
             nodes[:, stations.axes] = stations.positions(names, [source] * len(names))
     if not np.array_equal(nodes, domain.nodes):
@@ -80,6 +85,15 @@ def _aligned(field: Field, space: Space, source: str) -> Field:
     if positions is not None:
         positions = into_domain(positions.reshape(-1, domain.dims), space.domain).reshape(positions.shape)
     return Field(own, field.values, positions)
+
+
+def _only_counted(space: Space) -> bool:
+    names = space.coords[str(space.stations)].values
+    return names.dtype.kind in "iu" and np.array_equal(names, np.arange(len(names)))
+
+
+def _has_text(space: Space) -> bool:
+    return space.coords[str(space.stations)].dtype.kind not in "iuf"
 
 
 def _within(field: Field, space: Space, source: str) -> Field:

@@ -3,25 +3,33 @@
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from fnc_lightning.core.chunks import chunks, take
 from fnc_lightning.core.ensemble import SOLUTION, Ensemble, Field
 from fnc_lightning.core.metadata import clean_coordinate
 from fnc_lightning.core.space import Space
+from fnc_lightning.core.stations import STATION_DIM
 from fnc_lightning.core.transform import Transform
+from fnc_lightning.core.units import Conversion
 from fnc_lightning.errors import InputError
+from fnc_lightning.io.runs.agreement import in_same_order, in_same_units
 from fnc_lightning.io.runs.categories import find_categories
 from fnc_lightning.io.runs.files import Source, open_parts
 from fnc_lightning.io.runs.geometry import build_space, fixed_coordinates, with_holes
+from fnc_lightning.io.runs.grid_mappings import find_grid_mapping
 from fnc_lightning.io.runs.limits import require_within
 from fnc_lightning.io.runs.options import RunOptions
 from fnc_lightning.io.runs.own_points import field_on_own_points
 from fnc_lightning.io.runs.request import Part, Request, listed, require_names
 from fnc_lightning.io.runs.schema import Schema, find_schemas, station_variable
 from fnc_lightning.io.runs.screening import sound_runs
+from fnc_lightning.io.runs.sentinels import remove_sentinels
 from fnc_lightning.io.runs.values import fitting_dtype, read_values
 from fnc_lightning.io.runs.windows import WINDOW, windows_per_case
 
@@ -53,8 +61,10 @@ def read_requested(
         for part in parts:
             _check_variables(part, parts[0], request)
         schemas = find_schemas(parts[0], request)
+        parts = in_same_units(in_same_order(parts, schemas, request), schemas, request, model)
+        schemas = find_schemas(parts[0], request)  # Now with the units that all share.
         _check_schemas(name, parts, schemas, request)
-        fields = {key: _read_field(name, parts, schema, request) for key, schema in schemas.items()}
+        fields = {key: _read_field(name, parts, schema, request, screen) for key, schema in schemas.items()}
         if request.weights and all(field.space.given_weights is None for field in fields.values()):
             raise InputError(
                 f"{name}: the weights {request.weights} must lie on a variable's points, the same in every run"
@@ -90,13 +100,11 @@ def _check_variables(part: Part, first: Part, request: Request) -> None:
             raise InputError(f"{part.name}: {described} has other dimensions than in {first.name}")
         if empty := [dim for dim in part.dims(name) if not part.dataset.sizes[dim]]:
             raise InputError(f"{part.name}: the dimension {empty[0]} of {name} is empty")
-        units, expected = (str(each.dataset.variables[name].attrs.get("units", "")) for each in (part, first))
-        if units and expected and units != expected:
-            raise InputError(f"{part.name}: {name} is in {units}, but in {expected} in {first.name}")
 
 
 def _check_schemas(source: str, parts: list[Part], schemas: dict[str, Schema], request: Request) -> None:
-    first, runs = parts[0], sum(map(len, parts))
+    first = parts[0]
+    runs = sum(map(len, parts))
     if not runs:
         raise InputError(f"{source} holds no runs")
     require_within(source, "runs", runs)
@@ -113,7 +121,8 @@ def _check_schemas(source: str, parts: list[Part], schemas: dict[str, Schema], r
                 f"of any variable, which are counted by: {listed(sorted(all_dims))}"
             )
     for schema in schemas.values():
-        points, channels = max(map(schema.points, parts)), schema.channels(first)
+        points = max(map(schema.points, parts))
+        channels = schema.channels(first)
         counts = {"coordinates": len(schema.names), "points": points, "channels": channels}
         for what, count in (
             counts | {"values in a run": points * channels, "values": runs * points * channels}
@@ -138,18 +147,50 @@ def _check_agreement(parts: list[Part], schema: Schema) -> None:
                 raise InputError(f"{part.name}: {dim} has {size} entries, but {expected} in {first.name}")
 
 
-def _read_field(source: str, parts: list[Part], schema: Schema, request: Request) -> Field:
+def _read_field(source: str, parts: list[Part], schema: Schema, request: Request, screen: bool) -> Field:
     coords = fixed_coordinates(parts, schema, request)
     if any(name not in coords and name not in schema.point_dims for name in schema.names):
-        return field_on_own_points(source, parts, schema, request, coords, read_values(parts, schema))
+        field = field_on_own_points(source, parts, schema, request, coords, read_values(parts, schema))
+    else:
+        field = _field_on_fixed_points(source, parts, schema, request, coords)
+    _convert(parts, field, screen)
+    mapping = find_grid_mapping(parts, schema) if len(schema.names) > 1 else None
+    return replace(field, space=replace(field.space, grid_mapping=mapping))
+
+
+def _field_on_fixed_points(
+    source: str, parts: list[Part], schema: Schema, request: Request, coords: dict[str, xr.Variable]
+) -> Field:
     sizes = {str(dim): size for dim, size in parts[0].dataset.sizes.items()}
+    counted = [name for name in schema.names if name not in coords and STATION_DIM.fullmatch(name)]
     if stations := station_variable(parts[0], schema, request):
         coords[stations] = clean_coordinate(parts[0].load(stations, slice(None)))
+    elif counted:
+        stations = counted[0]
+        coords[stations] = xr.Variable(stations, np.arange(sizes[stations]))
     space = _with_weights(build_space(source, schema, sizes, coords, request.periods, stations), parts[0], request)
     values = read_values(parts, schema)
     if len(space.cells) < values.shape[1]:
         values = take(values, np.arange(len(values)), space.cells)
     return Field(space, values)
+
+
+def _convert(parts: list[Part], field: Field, screen: bool) -> None:
+    """Into the shared units, in place. A marker such as -9999 could not be recognised afterwards."""
+    for name, channels in field.space.slices.items():
+        conversions = [part.conversions.get(name, Conversion()) for part in parts]
+        stop = 0
+        for found, group in groupby(zip(conversions, parts), itemgetter(0)):
+            members = [part for _, part in group]
+            start = stop
+            stop += sum(map(len, members))
+            if found == Conversion():
+                continue
+            own = field.select(slice(start, stop))
+            if screen:
+                remove_sentinels(members[0].name, own, name)
+            for chunk in chunks(own.values.shape):
+                own.values[chunk][..., channels] = found(own.values[chunk][..., channels].astype(np.float64))
 
 
 def _with_weights(space: Space, part: Part, request: Request) -> Space:
@@ -179,14 +220,17 @@ def _label(parts: list[Part], run: int) -> str:
 
 def _compact(field: Field, runs: np.ndarray) -> Field:
     """Keep only ``runs``, at the precision they need, and make holes of the nodes that they all lack."""
-    space, values, positions = field.space, field.values, field.positions
+    space = field.space
+    values = field.values
+    positions = field.positions
     points = None
     if positions is None:
         present = np.zeros(values.shape[1], bool)
         for chunk in chunks((len(runs), *values.shape[1:])):
             present |= ~np.isnan(values[runs[chunk]]).all(axis=(0, 2))
         if not present.all():
-            space, points = with_holes(space, present), np.flatnonzero(present)
+            space = with_holes(space, present)
+            points = np.flatnonzero(present)
     elif len(runs) < len(values):
         positions = take(positions, runs)
     dtype = fitting_dtype(values, runs, space.slices)

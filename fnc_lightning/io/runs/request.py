@@ -9,13 +9,17 @@ import numpy as np
 import xarray as xr
 
 from fnc_lightning.core.transform import Transform
+from fnc_lightning.core.units import Conversion
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.options import RunOptions
 
-__all__ = ["OTHERS", "RUN_NAMES", "Part", "Request", "listed", "reading", "require_names"]
+__all__ = ["ONE_RUN", "OTHERS", "RUN_NAMES", "UNNAMED_AXES", "Part", "Request", "listed", "reading", "require_names"]
 
 RUN_NAMES = ("run", "runs", "run_id", "member", "realization", "realisation", "simulation", "sim", "sample", "case")
-OTHERS = "other_variables"  # In an encoding, the names of the arrays that were left in the file.
+# Keys of a dataset's encoding, for what only the reader of its format knows.
+OTHERS = "other_variables"  # The names of the arrays that were left in the file.
+ONE_RUN = "one_run"  # True if the format holds a single run.
+UNNAMED_AXES = "unnamed_axes"  # True if the names of its dimensions are ours.
 _MOST_LISTED = 40
 
 
@@ -92,6 +96,7 @@ class Part:
         run_dim: The dimension that counts runs; None if the file is a single run.
         others: The names of its other variables, which the dataset need not hold.
         windows: How many consecutive runs make one case.
+        conversions: For variables that are stored in other units than their attributes now say.
     """
 
     name: str
@@ -99,6 +104,7 @@ class Part:
     run_dim: str | None
     others: tuple[str, ...] = ()
     windows: int = 1
+    conversions: Mapping[str, Conversion] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return 1 if self.run_dim is None else self.dataset.sizes[self.run_dim]
@@ -123,7 +129,12 @@ class Part:
         """Some runs of a variable, or all of one that does not vary."""
         variable = self.dataset.variables[name]
         with reading(self.name):
-            return (variable.isel({self.run_dim: runs}) if self.varies(name) else variable).compute()
+            loaded = (variable.isel({self.run_dim: runs}) if self.varies(name) else variable).compute()
+        if loaded.dtype.isnative:
+            return loaded
+        return xr.Variable(
+            loaded.dims, loaded.values.astype(loaded.dtype.newbyteorder("=")), loaded.attrs, loaded.encoding
+        )
 
     def arrange(self, variable: xr.Variable, runs: slice, dims: Iterable[str]) -> np.ndarray:
         """A loaded variable as ``(runs, *dims)``, repeated along those it lacks. Its others must have length one."""

@@ -9,6 +9,7 @@ import xarray as xr
 from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, VECTOR
 from fnc_lightning.core.metadata import clean_attrs
 from fnc_lightning.core.space import Variable
+from fnc_lightning.core.stations import STATION_DIM, numbers_are_names
 from fnc_lightning.core.times import is_numeric
 from fnc_lightning.core.transform import Transform
 from fnc_lightning.errors import InputError
@@ -16,7 +17,6 @@ from fnc_lightning.io.runs.request import Part, Request
 
 __all__ = [
     "AXIS_NAMES",
-    "STATION_DIM",
     "TIME_NAMES",
     "Schema",
     "evident_coordinates",
@@ -31,9 +31,7 @@ AXIS_NAMES = (*TIME_NAMES, "lat", "latitude", "lon", "longitude", "x", "y", "z",
 _AXIS_AS_AFFIX = re.compile(rf"(.+_)?({'|'.join(AXIS_NAMES)})(_.+)?", re.IGNORECASE)
 _STANDARD_NAMES = ("latitude", "longitude", "projection_x_coordinate", "projection_y_coordinate")
 _NOT_A_POSITION = re.compile(r"area|volume|weight|mask|(^|_)(id|index)$", re.IGNORECASE)
-STATION_DIM = re.compile(
-    r"(station|site|well|gauge|gage|junction|node|location|sensor)s?(_?(id|name|no))?", re.IGNORECASE
-)
+_MESH_POINTS = re.compile(r"(node|location|point|cell|element|face|vertex)s?(_?(id|no|index))?", re.IGNORECASE)
 _IDENTIFIER = re.compile(r"(.*_)?(id|no|name|label)s?", re.IGNORECASE)
 _LARGEST_VECTOR = 64
 
@@ -95,24 +93,28 @@ def _condition(part: Part, request: Request, name: str) -> Variable:
 
 
 def station_variable(part: Part, schema: Schema, request: Request) -> str | None:
-    """The variable that gives each point a name of its own: text, or whole numbers that do more than count."""
-    variables, found = part.dataset.variables, []
+    """The variable that gives each point a name of its own: text, or whole numbers that are no position."""
+    variables = part.dataset.variables
+    found = []
     for name, variable in variables.items():
         dim = str(variable.dims[0]) if variable.ndim == 1 else None
         if dim not in schema.point_dims or name in request.variables or name == request.weights:
             continue
-        if (
-            dim in schema.names
-            and dim in variables
-            and is_numeric(variables[dim])
-            and not (STATION_DIM.fullmatch(dim) and _has_numbers(part, dim))
-        ):
-            continue  # An axis.
+        is_position = dim in schema.names
+        own_are_names = dim in variables and numbers_are_names(dim, variables[dim])
+        if is_position and dim in variables and is_numeric(variables[dim]) and not own_are_names:
+            continue
         marked = "cf_role" in variable.attrs or name == dim or bool(_IDENTIFIER.fullmatch(str(name)))
         is_text = variable.dtype.kind in "OSUT" and not is_numeric(variable)
-        is_number = variable.dtype.kind in "iu" and marked and (name != dim or _has_numbers(part, dim))
+        if name == dim:
+            # The nodes of a mesh are counted too, and sensors can stand between them.
+            is_number = _has_numbers(part, dim) or (own_are_names and (is_position or not _MESH_POINTS.fullmatch(dim)))
+        else:
+            is_number = variable.dtype.kind in "iu" and marked
         if (is_text or is_number) and len(set(part.load(str(name), slice(None)).values.tolist())) == variable.size:
-            found.append((not is_text, not marked, str(name)))
+            found.append(
+                (not is_text, not marked, name == dim and not _has_numbers(part, dim) and not is_text, str(name))
+            )
     return min(found)[-1] if found else None
 
 
@@ -125,7 +127,8 @@ def _grouped(schemas: list[Schema]) -> list[Schema]:
 
 
 def _schema(part: Part, request: Request, name: str) -> Schema:
-    dataset, dims = part.dataset, part.dims(name)
+    dataset = part.dataset
+    dims = part.dims(name)
     long_dims = [dim for dim in dims if dataset.sizes[dim] > 1 and dim != request.series_dim]
     auxiliary = _auxiliary_coordinates(part, request, long_dims)
     uncovered = [dim for dim in long_dims if not any(dim in part.dims(each) for each in auxiliary)]
@@ -164,7 +167,7 @@ def _auxiliary_coordinates(part: Part, request: Request, dims: list[str]) -> lis
 def evident_coordinates(part: Part, request: Request, dims: list[str]) -> list[str]:
     """The variables that look like positions along those of ``dims`` that only count or label points."""
     variables = part.dataset.variables
-    counting = [dim for dim in dims if dim not in variables or not _is_axis(variables[dim])]
+    counting = [dim for dim in dims if dim not in variables or not _is_axis(dim, variables[dim])]
     candidates = [
         str(name)
         for name, variable in variables.items()
@@ -203,9 +206,9 @@ def _has_numbers(part: Part, dim: str) -> bool:
     return own.values[0] not in (0, 1) or own.values[-1] != int(own.values[0]) + own.size - 1
 
 
-def _is_axis(coordinate: xr.Variable) -> bool:
+def _is_axis(dim: str, coordinate: xr.Variable) -> bool:
     """Whole numbers may be the ids of points, and text their names; anything else is a position."""
-    return is_numeric(coordinate) and coordinate.dtype.kind not in "iu"
+    return is_numeric(coordinate) and coordinate.dtype.kind not in "iu" and not numbers_are_names(dim, coordinate)
 
 
 def has_axis_attrs(variable: xr.Variable) -> bool:

@@ -1,4 +1,4 @@
-"""Find values that stand for gaps, and the runs of a simulator that failed or blew up."""
+"""Find the runs of a simulator that failed or blew up."""
 
 import warnings
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import numpy as np
 from fnc_lightning.core.chunks import chunks
 from fnc_lightning.core.ensemble import CONDITIONS, Field
 from fnc_lightning.errors import InputError, TrustWarning
+from fnc_lightning.io.runs.sentinels import remove_sentinels
 
 __all__ = ["far_too_large", "holds_the_variance", "sound_runs"]
 
@@ -15,24 +16,9 @@ _ABOVE_MEDIAN = 3e4
 _ABOVE_THE_REST = 300.0
 _MOST_DROPPED = 0.05
 _MOST_NAMED = 10
-_SENTINELS = np.array(
-    [
-        *(10.0**digits - 1 for digits in range(2, 11)),
-        99.9,
-        99.99,
-        999.9,
-        999.99,
-        999.25,
-        9999.9,
-        9999.99,
-        32767,
-        32768,
-        65535,
-    ]
-)
-_SENTINELS = np.append(_SENTINELS, [1e10, 1e20, 1e30, 1e35, 1e36, 1e37, 1e38, np.finfo(np.float32).max])
 _NEARLY_ALL = 0.8
-_TAIL, _TAIL_GAPS = 20, 7.0  # A true tail leaves so wide a gap in one file in 400.
+_TAIL = 20
+_TAIL_GAPS = 7.0  # A true tail leaves so wide a gap in one file in 400.
 
 
 def _run_sizes(source: str, field: Field) -> dict[str, np.ndarray]:
@@ -96,28 +82,6 @@ def _squared_deviations(field: Field, name: str) -> np.ndarray:
         )
 
 
-def _remove_sentinels(source: str, field: Field, name: str) -> None:
-    """Make gaps of an extreme such as -9999 that stands apart from all other values."""
-    values, ends = field.values[..., field.space.slices[name]], field.extremes(name)
-    for end in set(ends):
-        if not np.isclose(abs(end), _SENTINELS, 2e-7, 0).any() or (0 < end < 999):
-            continue
-        rest = (np.where(values[chunk] == end, np.nan, values[chunk]) for chunk in chunks(values.shape))
-        reached = np.array([(np.fmin.reduce(each, None), np.fmax.reduce(each, None)) for each in rest], float)
-        low, high = np.fmin.reduce(reached, None), np.fmax.reduce(reached, None)
-        if high > low and (max(low - end, end - high) > (high - low) / 4 or end < 0 <= low):
-            count = 0
-            for chunk in chunks(values.shape):
-                count += int((found := values[chunk] == end).sum())
-                values[chunk][found] = np.nan
-            message = (
-                f"{source}: {name} is {end:.10g} in {count} of its values, and otherwise {low:.4g} to {high:.4g}. "
-                "That was taken to mark a gap."
-            )
-            warnings.warn(message, TrustWarning, stacklevel=4)
-            return _remove_sentinels(source, field, name)
-
-
 def sound_runs(
     source: str, by_role: dict[str, Field], label: Callable[[int], str], screen: bool, windows: int = 1
 ) -> np.ndarray:
@@ -133,8 +97,9 @@ def sound_runs(
         if screen and not each.transform.classes
     ]
     for field, name in numbers:
-        _remove_sentinels(source, field, name)
-    sizes, keep = [_run_sizes(source, field) for field in fields], np.ones(len(fields[0].values), bool)
+        remove_sentinels(source, field, name)
+    sizes = [_run_sizes(source, field) for field in fields]
+    keep = np.ones(len(fields[0].values), bool)
     if not screen:
         return np.flatnonzero(keep)
     reasons = []

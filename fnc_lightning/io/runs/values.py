@@ -8,6 +8,7 @@ import xarray as xr
 
 from fnc_lightning.core.chunks import allocate, chunks
 from fnc_lightning.core.times import to_numbers
+from fnc_lightning.io.runs.gaps import masked
 from fnc_lightning.io.runs.request import Part
 from fnc_lightning.io.runs.schema import Schema
 
@@ -45,39 +46,17 @@ def read_values(parts: list[Part], schema: Schema) -> np.ndarray:
     )
     values = allocate((*_shape(parts, schema), schema.channels(parts[0])), exact)
     for part, runs, block in _blocks(parts, values):
-        start, points = 0, schema.points(part)
+        start = 0
+        points = schema.points(part)
         for variable in schema.variables:
             array = part.arrange(part.load(variable.name, runs), runs, (*schema.point_dims, *variable.folded))
             stored = part.dataset.variables[variable.name]
-            array = variable.transform.indices(array) if variable.transform.classes else _masked(array, stored)
+            array = variable.transform.indices(array) if variable.transform.classes else masked(array, stored)
             channels = math.prod(part.dataset.sizes[dim] for dim in variable.folded)
             block[:, :points, start : start + channels] = array.reshape(len(block), points, channels)
             start += channels
         block[np.isinf(block) | (block == _UNWRITTEN)] = np.nan
     return values
-
-
-def _masked(values: np.ndarray, stored: xr.Variable) -> np.ndarray:
-    """With NaN for what CF calls missing and xarray leaves: values out of the valid range, and default fills."""
-    attrs, encoding = stored.attrs, stored.encoding
-    dtype, scale, offset = (
-        np.dtype(encoding.get("dtype", stored.dtype)),
-        float(encoding.get("scale_factor", 1)),
-        float(encoding.get("add_offset", 0)),
-    )
-    slack, missing = abs(scale) / 2 * (dtype.kind in "iu"), np.zeros((), bool)
-    limits = np.ravel(attrs.get("valid_range", [attrs.get("valid_min", np.nan), attrs.get("valid_max", np.nan)]))
-    if limits.dtype.kind in "iuf" and len(limits) == 2 and not np.isnan(limits).all():
-        # Limits are in packed units, unless they are floats where the values are stored as integers.
-        given = [attrs[key] for key in ("valid_range", "valid_min", "valid_max") if key in attrs]
-        if dtype.kind == "f" or np.asarray(given[0]).dtype.kind in "iu":
-            limits = (limits * scale + offset)[:: 1 if scale > 0 else -1]
-        rounding = slack + 1e-6 * np.abs(limits)
-        missing = (values < limits[0] - rounding[0]) | (values > limits[1] + rounding[1])
-    if "dtype" in encoding and dtype.kind in "iu" and dtype.itemsize > 1 and encoding.get("_FillValue") is None:
-        fill = np.iinfo(dtype).max if dtype.kind == "u" else np.iinfo(dtype).min + 1
-        missing = missing | (np.abs(values - (fill * scale + offset)) <= slack)
-    return np.where(missing, np.nan, values) if missing.any() else values
 
 
 def read_positions(parts: list[Part], schema: Schema, like: dict[str, xr.Variable]) -> np.ndarray:
@@ -101,7 +80,8 @@ def fitting_dtype(values: np.ndarray, runs: np.ndarray, slices: dict[str, slice]
     low, high = np.full((2, *values.shape[1:]), np.nan)
     for chunk in chunks((len(runs), *values.shape[1:])):
         block = values[runs[chunk]]
-        low, high = np.fmin(low, np.fmin.reduce(block)), np.fmax(high, np.fmax.reduce(block))
+        low = np.fmin(low, np.fmin.reduce(block))
+        high = np.fmax(high, np.fmax.reduce(block))
     for channels in slices.values():
         size = np.nanmax(np.fmax(-low, high)[:, channels], initial=0)
         if size and not _FLOAT32_RANGE[0] < size < _FLOAT32_RANGE[1]:
