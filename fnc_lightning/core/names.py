@@ -19,7 +19,7 @@ def likeness(name: str) -> str:
         return number[1]
     name = re.sub(r"(?<=\d)T(?=\d\d:)", " ", name)
     name = re.sub(r"(\d:\d\d):00$", r"\1", name).removesuffix(" 00:00")
-    return re.sub(r"(?<!\d)[. ]|[. ](?!\d)", "", name.casefold())
+    return re.sub(r"(?<!\d)[. ]|[. ](?!\d)", "", name.casefold().replace("\ufffd", ""))
 
 
 def labels_of(values: np.ndarray) -> list[str]:

@@ -10,15 +10,20 @@ from fnc_lightning.io.headings import folded
 from fnc_lightning.io.numerals import NOT_DETECTED, is_missing
 from fnc_lightning.io.other_columns import NOTE_COLUMN
 
-__all__ = ["REMARK_COLUMN", "UNDETECTED", "remarked_sides"]
+__all__ = ["REMARK_COLUMN", "UNDETECTED", "is_prose", "remarked_sides"]
 
 UNDETECTED = -2  # A side like -1, where the limit need not be the number in the cell.
 REMARK_COLUMN = (
     r"(result|lab|data|value)?(remarks?|qual(ifiers?)?|flags?|sign|prefix|modifier|censor(ed|ing)?|cen|nd|bdl"
     r"|(non)?detect(ed|ion)?(condition)?)(cd|code|flag|text)?|cd"
 )
-_BELOW = re.compile(r"<=?|≤|lt|less than|left", re.IGNORECASE)
-_ABOVE = re.compile(r">=?|≥|gt|greater than|right", re.IGNORECASE)
+_BELOW = re.compile(r"<=?|≤|lt|less than", re.IGNORECASE)
+_ABOVE = re.compile(r">=?|≥|gt|greater than", re.IGNORECASE)
+_DOUBT = re.compile(
+    r"^[<>≤≥]|\b(detection|not? detect|non-?detect|limit|censor|less than|greater than|saturat|suspect|invalid|faulty"
+    r"|broken|reject|estimated)",
+    re.IGNORECASE,
+)
 _PLAIN = ("=", "0", "ok", "good", "valid", "a", "approved", "detect", "detected", "measured")
 _YES = ("1", "1.0", "y", "yes", "t", "true")
 _NO = ("0", "0.0", "n", "no", "f", "false")
@@ -43,6 +48,11 @@ def remarked_sides(table: Columns, variables: list[str], filled: np.ndarray) -> 
     return sides
 
 
+def is_prose(cell: str) -> bool:
+    """Whether a remark is a note, and neither a code nor a doubt about the value."""
+    return bool(re.search(r"[^\W\d]{4}", cell)) and not _DOUBT.search(cell)
+
+
 def _sides(table: Columns, column: str, kind: str | None) -> np.ndarray:
     """``kind`` is what the heading says. A note has none, and only its unmistakable remarks count."""
     table.used.add(column)
@@ -59,7 +69,9 @@ def _side(cell: str, kind: str | None) -> int | None:
     if NOT_DETECTED.fullmatch(cell):
         return UNDETECTED
     if kind is None:
-        return {"<": -1, ">": 1}.get(cell, None if NOT_DETECTED.match(cell) and "detect" in cell.lower() else 0)
+        return {"<": -1, ">": 1}.get(cell, None if _DOUBT.search(cell) else 0)
+    if kind in ("remark", "remarks") and is_prose(cell):
+        return 0
     if _BELOW.fullmatch(cell):
         return -1
     if _ABOVE.fullmatch(cell):

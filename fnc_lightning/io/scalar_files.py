@@ -12,7 +12,7 @@ from fnc_lightning.errors import InputError, warn_all
 from fnc_lightning.io.columns import UNIT_COLUMN, Columns, numbered
 from fnc_lightning.io.headings import Names, folded, name_columns
 from fnc_lightning.io.other_columns import unused_columns, warn_unused
-from fnc_lightning.io.remarks import REMARK_COLUMN
+from fnc_lightning.io.remarks import REMARK_COLUMN, is_prose
 from fnc_lightning.io.scalar_columns import agreed, scalar_columns, scalar_values, warn_absent
 from fnc_lightning.io.sensor_table import MAX_SENSOR_ROWS
 from fnc_lightning.io.tables import read_table
@@ -73,6 +73,9 @@ def _warn_of_others(table: Columns, space: Space) -> None:
     """Such tables hold much else. It matters only where it may qualify a value, or be a missing one misspelt."""
     if all(name in table for name in space.channel_labels):
         qualifying = table.others_like(f"{REMARK_COLUMN}|{UNIT_COLUMN}")
+        for name in table.others_like("remarks?"):
+            if all(is_prose(cell) or not cell for cell in set(table.texts(name))):
+                qualifying.remove(name)
         starts = tuple(map(folded, space.slices))
         table.used.update(
             name for name in unused_columns(table) if name not in qualifying and not folded(name).startswith(starts)

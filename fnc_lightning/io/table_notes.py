@@ -14,6 +14,8 @@ __all__ = ["without_notes", "without_total"]
 
 _RDB_FORMAT = re.compile(r"\d*[sdn]", re.IGNORECASE)
 _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
+_NO_UNIT = re.compile(r"[(\[]?[-–—]*[)\]]?")
+_SPOILT_VALUE = re.compile(r"^#.+[!?]$|\d[.,]\d")
 _LIKE_A_NUMBER = re.compile(r"[<>≤≥=\s]*[-+−]?[.,]?\d(?!/)")
 
 
@@ -37,10 +39,12 @@ def without_notes(
     noted = {index: cell.strip("()[]") for index, cell in enumerate(cells) if not is_missing(cell)}
     if title[0] == "TOA5":
         return body[2:], noted
+    if all(_NO_UNIT.fullmatch(cell) for cell in cells):
+        return body[1:], {}
     units = [index for index in numeric if index in noted]
     if not units or any(_LIKE_A_NUMBER.match(each) or is_numeral(each) for each in noted.values()):
         return body, {}
-    if any(NOT_DETECTED.fullmatch(noted[index]) for index in units):
+    if any(NOT_DETECTED.fullmatch(noted[index]) or _SPOILT_VALUE.search(noted[index]) for index in units):
         return body, {}
     if len(units) == 1 < len(noted):  # It might be a station's name beside a word such as "broken".
         warnings.warn(f"{path}, line {line}: this row was taken to hold units.", TrustWarning, stacklevel=2)
@@ -54,8 +58,9 @@ def without_total(body: list[Row], kept: Collection[str], path: str | Path) -> l
         return body
     if any(headings[0] in cells for _, cells in body[:-1]):
         return body
-    for *above, last in zip(*(cells for _, cells in body)):
-        if all(map(is_numeral, above)) and (not is_numeral(last) or _adds_up(above, last)):
+    for *cells, last in zip(*(cells for _, cells in body)):
+        above = [cell for cell in cells if not is_missing(cell)]
+        if above and all(map(is_numeral, above)) and (not is_numeral(last) or _adds_up(above, last)):
             warnings.warn(f"{path}, line {body[-1][0]}: this row of totals was left out.", TrustWarning, stacklevel=2)
             return body[:-1]
     return body

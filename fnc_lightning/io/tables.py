@@ -24,6 +24,7 @@ __all__ = ["read_table"]
 
 _HEADER_SEARCH_ROWS = 100
 _LARGE_TEXT = 1024**2
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)|```")  # But not a spreadsheet's error, such as #DIV/0!
 
 
 def read_table(
@@ -179,7 +180,7 @@ def _body(header: list[str], rows: list[Row], path: str | Path) -> list[Row]:
     width = max(index for index, cell in enumerate(header) if cell) + 1
     body = []
     for line, cells in rows:
-        if cells == header or (cells[0].startswith("#") and not any(map(is_numeral, cells))):
+        if cells == header or (_COMMENT.match(cells[0]) and not any(map(is_numeral, cells))):
             continue
         if any(cells[width:]):
             raise InputError(

@@ -162,3 +162,16 @@ def test_truth(spaces, file):
         read_truth(file("case,rate,sorce\na,1,well\n"), spaces[VECTOR])
     with pytest.raises(InputError, match="line 3: rate differs"):
         read_truth(file("case,rate\na,1\na,2\n"), spaces[VECTOR])
+
+
+def test_rows_of_truth_that_are_no_cases(spaces, file):
+    text = "```\ncase,rate,source,Remarks\n-,-,-,\na,1,well,checked\nb,,tank,\nc,2,well,\nTotal,3,,\n```\n"
+    with pytest.warns(TrustWarning, match="line 7: this row of totals") as caught:
+        assert list(read_truth(file(text), spaces[VECTOR])) == ["a", "b", "c"]
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "about 3.5"])
+def test_a_spoilt_first_value_is_neither_a_comment_nor_a_unit(spaces, file, cell):
+    with pytest.raises(InputError, match=r"line 2: wind is .* not a number"):
+        read_conditions(file(f"wind,sky\n{cell},clear\n2,clear\n"), spaces[CONDITIONS])
