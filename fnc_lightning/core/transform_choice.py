@@ -31,7 +31,9 @@ def with_transforms(
     circular: Mapping[str, float | None] | None = None,
 ) -> Ensemble:
     """The same runs, whose variables have transforms. Categories keep theirs."""
-    transform, bounds, circular = transform or {}, bounds or {}, circular or {}
+    transform = transform or {}
+    bounds = bounds or {}
+    circular = circular or {}
     variables = {each.name: each for space in runs.spaces.values() for each in space.variables}
     for option, names in {"transform": transform, "bounds": bounds, "circular": circular}.items():
         for name in names:
@@ -61,7 +63,8 @@ class _Values:
     """One variable's extremes, and a sample ``(runs, columns)`` of those of its columns that vary."""
 
     def __init__(self, source: str, field: Field, variable: Variable) -> None:
-        self.variable, self.where = variable, f"{source}: {variable.name}"
+        self.variable = variable
+        self.where = f"{source}: {variable.name}"
         self.low, self.high = field.extremes(variable.name)
         runs = field.values[:: math.ceil(len(field.values) / max(100, _SAMPLED_VALUES / field.values[0].size))]
         sample = runs[:, :: math.ceil(runs.size / _SAMPLED_VALUES / 4), field.space.slices[variable.name]]
@@ -116,7 +119,8 @@ class _Values:
         """An end where the runs pile up or stop abruptly; else zero, one or 100% if they keep to one side of it."""
         if not self.telling:
             return None, None
-        lower, upper = _hard_end(self.sample, self.low), _hard_end(-self.sample, -self.high)
+        lower = _hard_end(self.sample, self.low)
+        upper = _hard_end(-self.sample, -self.high)
         upper = None if upper is None else 0.0 - upper
         whole = 100.0 if self.variable.attrs.get("units") in ("%", "percent") else 1.0
         if self.low >= 0:

@@ -57,7 +57,8 @@ class Numerals:
         if meanings.get(".") == meanings.get(",") or len(meanings) == 1:
             return next(iter(meanings.values()))
         mark = "." if "." in text else ","
-        as_decimal, as_thousands = meanings[mark], meanings[_OTHER_MARK[mark]]
+        as_decimal = meanings[mark]
+        as_thousands = meanings[_OTHER_MARK[mark]]
         if mark in self._grouping_marks and mark not in self._decimal_marks:
             return as_thousands
         usual_mark = "," if self._delimiter == ";" else "."

@@ -39,10 +39,12 @@ def read_region(domain: Domain | Space, *items: Any) -> Region:
     """
     space, domain = (domain, domain.domain) if isinstance(domain, Space) else (None, domain)
     nothing = Region(domain, np.empty((0, 2, domain.dims)), shapely.Polygon())
-    boxes, polygons = [nothing.boxes], []
+    boxes = [nothing.boxes]
+    polygons = []
     for item in items:
         if isinstance(item, Region):
-            source, part = "The region", item
+            source = "The region"
+            part = item
         elif _is_box(item):
             source = f"The box {item!r}"
             part = replace(nothing, boxes=_boxes(_ranges(item, source), domain, space, source))
@@ -64,7 +66,8 @@ def _is_box(item: Any) -> bool:
 
 
 def _meets_domain(region: Region) -> bool:
-    lower, upper = region.domain.lower, region.domain.upper
+    lower = region.domain.lower
+    upper = region.domain.upper
     if region.polygons.is_empty:
         return bool(((region.boxes[:, 0] <= upper) & (region.boxes[:, 1] >= lower)).all(axis=1).any())
     axes = list(map_axes(region.domain.names))
@@ -82,7 +85,8 @@ def _shifts(low: float, high: float, domain: Domain, axis: int) -> list[float]:
     period = _period(domain, axis)
     if period is None or math.isinf(high - low):
         return [0.0]
-    first, last = math.ceil((domain.lower[axis] - high) / period), math.floor((domain.upper[axis] - low) / period)
+    first = math.ceil((domain.lower[axis] - high) / period)
+    last = math.floor((domain.upper[axis] - low) / period)
     return [turn * period for turn in range(first, last + 1)]
 
 
@@ -175,7 +179,8 @@ def _intervals(low: float, high: float, domain: Domain, axis: int, source: str) 
         return [(low, high)]
     if math.isinf(high - low):
         # A circle has no open end, so the range runs to the domain's edge.
-        lower, upper = domain.lower[axis], domain.upper[axis]
+        lower = domain.lower[axis]
+        upper = domain.upper[axis]
         end = high if math.isinf(low) else low
         turns = 0 if math.isinf(end) or lower <= end <= upper else round(((lower + upper) / 2 - end) / period)
         return [(low + turns * period, high + turns * period)]

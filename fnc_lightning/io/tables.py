@@ -213,7 +213,8 @@ def _read_plain(path: str | Path, names: Names, needed: Collection[str]) -> pd.D
         ).to_pandas()
     except (OSError, ValueError, csv.Error):
         return None
-    table.columns, table.index = list(columns.values()), pd.RangeIndex(2, len(table) + 2, name="line")
+    table.columns = list(columns.values())
+    table.index = pd.RangeIndex(2, len(table) + 2, name="line")
     if any(name not in table or table[name].dtype.kind not in "bif" for name in needed or table.columns):
         return None
     table.attrs = {"units": units, "columns": headings}

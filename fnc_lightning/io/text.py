@@ -68,7 +68,8 @@ def _marked_encoding(raw: bytes) -> str | None:
             return encoding
     # In UTF-16, every second byte of digits and Latin letters is zero.
     head = raw[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 8 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
@@ -149,9 +150,11 @@ class _Loader(yaml.SafeLoader):
             problem = f"{node.value} has a comma; write decimals as 0.5, thousands as 1000 and lists as [1, 2]"
             raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
         elif re.fullmatch(r"[-+]?\d+", number):  # YAML 1.1 would read 010 as eight,
-            node.tag, node.value = "tag:yaml.org,2002:int", str(int(number))
+            node.tag = "tag:yaml.org,2002:int"
+            node.value = str(int(number))
         elif re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", number):  # 1e-3 as text,
-            node.tag, node.value = "tag:yaml.org,2002:float", number
+            node.tag = "tag:yaml.org,2002:float"
+            node.value = number
         elif re.fullmatch(r"\d+(:\d+)+", number):  # and 1:30 as ninety.
             node.tag = "tag:yaml.org,2002:str"
         return node

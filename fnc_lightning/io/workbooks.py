@@ -37,7 +37,8 @@ def read_sheets(path: str | Path) -> dict[str, list[Row]]:
     try:
         if sum(member.file_size for member in zipfile.ZipFile(content).infolist()) > MAX_TEXT_BYTES:
             raise ValueError(f"it unpacks to more than {MAX_TEXT_BYTES // 1024**3} GB")
-        values, formulas = _cells(content, data_only=True), _cells(content, data_only=False)
+        values = _cells(content, data_only=True)
+        formulas = _cells(content, data_only=False)
     except Exception as error:  # openpyxl lets through whatever its ZIP and XML parsers raise.
         raise InputError(f"{path} cannot be read as a workbook ({error}). Save it as .xlsx or CSV.") from error
     for title, rows in values.items():

@@ -41,7 +41,8 @@ def describe_runs(runs: Ensemble) -> str:
         lines.append(f"{_ROLES.get(key, 'Hidden')}{_points(space)}")
         sample = field.values[:: len(runs) // 200 + 1]
         for variable in space.variables:
-            (low, high), own = field.extremes(variable.name), sample[..., space.slices[variable.name]]
+            low, high = field.extremes(variable.name)
+            own = sample[..., space.slices[variable.name]]
             notes = [f"a series along {', '.join(variable.folded)} ({own.shape[-1]} values)"] * bool(variable.folded)
             if not variable.transform.classes:
                 notes.append(f"{low:.6g} to {high:.6g} {variable.attrs.get('units', '')}".strip())

@@ -46,7 +46,8 @@ class Instrument:
 
     def over(self, known: Observation, space: Space) -> Observation:
         """Those sensors, with what this describes in place of what they had."""
-        count, changes = len(known.noise), {}
+        count = len(known.noise)
+        changes = {}
         if self.noise is not None:
             changes["noise"], changes["relative"] = resolve_noise(self.noise, space, count)
         if self.detection_limit is not None:

@@ -67,7 +67,8 @@ class Readings:
         table, sides = _with_sides(values)
         shape = (len(sites), space.channels)
         if table.size == np.prod(shape) and (not table.size or (table.ndim < 2 and 1 in shape)):
-            table, sides = table.reshape(shape), sides.reshape(shape)
+            table = table.reshape(shape)
+            sides = sides.reshape(shape)
         if table.shape != shape:
             channels = ", ".join(space.channel_labels[:5]) + ", ..." * (space.channels > 5)
             raise InputError(

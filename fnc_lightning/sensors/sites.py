@@ -89,13 +89,15 @@ class Sites:
             name: np.concatenate([side.extra.get(name, np.full(len(side), "", object)) for side in (self, other)])
             for name in self.extra | other.extra
         }
-        positions, cost = np.concatenate([self.positions, other.positions]), np.concatenate([self.cost, other.cost])
+        positions = np.concatenate([self.positions, other.positions])
+        cost = np.concatenate([self.cost, other.cost])
         return Sites(positions, self.observation.join(other.observation), cost, extra)
 
 
 def as_positions(positions: Any, space: Space, noun: str) -> np.ndarray:
     """A user's coordinates or stations' names as ``(points, dims)``, inside the domain."""
-    stations, names = Stations.of(space), space.domain.names
+    stations = Stations.of(space)
+    names = space.domain.names
     listed = np.asarray(positions, object).ravel().tolist() if stations else []
     if stations and listed and all(isinstance(each, str) for each in listed) and len(stations.axes) == len(names):
         return stations.positions(listed, [f"{noun} {number + 1}" for number in range(len(listed))])

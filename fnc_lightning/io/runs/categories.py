@@ -28,10 +28,8 @@ def find_categories(parts: list[Part], request: Request, named: Collection[str])
     found = {}
     for name in request.inputs:
         variable = parts[0].dataset.variables[name]
-        flags, meanings = (
-            np.atleast_1d(variable.attrs.get("flag_values", [])).tolist(),
-            str(variable.attrs.get("flag_meanings", "")).split(),
-        )
+        flags = np.atleast_1d(variable.attrs.get("flag_values", [])).tolist()
+        meanings = str(variable.attrs.get("flag_meanings", "")).split()
         if name not in named and not flags and variable.dtype.kind not in "bOSUT":
             continue
         values = _distinct(parts, name)

@@ -75,7 +75,8 @@ def build_space(
         raise InputError(f"{source}: no point has values for all of the coordinates {', '.join(axes)}")
     shape = tuple(point_sizes.values()) if is_grid and len(cells) == len(nodes) else None
     nodes = nodes[cells]
-    sphere, periods = sphere_axes(schema.names, nodes, coords), dict(periods)
+    sphere = sphere_axes(schema.names, nodes, coords)
+    periods = dict(periods)
     if sphere and schema.names[sphere[0]] not in periods:
         if (longitudes := unwrapped(nodes[:, sphere[0]])) is None:
             periods[schema.names[sphere[0]]] = FULL_CIRCLE
@@ -83,7 +84,8 @@ def build_space(
             nodes[:, sphere[0]] = longitudes
     if stations:
         _part_twins(nodes, next(axis for axis, each in enumerate(axes.values()) if each.dims == coords[stations].dims))
-    lower, upper = nodes.min(axis=0), nodes.max(axis=0)
+    lower = nodes.min(axis=0)
+    upper = nodes.max(axis=0)
     period = periods_of(source, schema.names, nodes, periods)
     upper = np.where(period > 0, lower + period, upper)
     domain = Domain(
@@ -116,7 +118,9 @@ def periods_of(
         if name not in periods:
             continue
         values = np.unique(points[:, axis])
-        steps, span, period = np.diff(values), np.ptp(values), periods[name]
+        steps = np.diff(values)
+        span = np.ptp(values)
+        period = periods[name]
         if period is None:
             if not len(steps) or np.ptp(steps) > _EVEN * steps.mean():
                 raise InputError(f"{source}: {name} is not evenly spaced, so give its period: --periodic {name}=PERIOD")

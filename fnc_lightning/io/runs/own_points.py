@@ -54,10 +54,12 @@ def field_on_own_points(
             axes = {name: (name, numbers) for name, numbers in zip(schema.names, ticks)}
             nodes = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, len(ticks))
         else:
-            axes, nodes = {name: (schema.point_dims[-1], column) for name, column in zip(schema.names, union.T)}, union
+            axes = {name: (schema.point_dims[-1], column) for name, column in zip(schema.names, union.T)}
+            nodes = union
         return Field(space_on(axes, request.periods), _on_nodes(values, positions, nodes))
 
-    lower, upper = np.fmin.reduce(positions, axis=(0, 1)), np.fmax.reduce(positions, axis=(0, 1))
+    lower = np.fmin.reduce(positions, axis=(0, 1))
+    upper = np.fmax.reduce(positions, axis=(0, 1))
     sample = np.vstack([sample, lower, upper])
     period = periods_of(source, schema.names, sample, request.periods)
     side = _GRID_SIDES.get(len(schema.names), 3)
@@ -99,10 +101,12 @@ def _distinct(points: np.ndarray) -> np.ndarray:
 def _union(positions: np.ndarray) -> np.ndarray | None:
     """The distinct points in ascending order, or None if runs share too few of them."""
     runs, points, dims = positions.shape
-    union, visits = np.empty((0, dims)), 0
+    union = np.empty((0, dims))
+    visits = 0
     for chunk in chunks(positions.shape):
         placed = positions[chunk][~np.isnan(positions[chunk, :, 0])]
-        union, visits = _distinct(np.vstack([union, placed])), visits + len(placed)
+        union = _distinct(np.vstack([union, placed]))
+        visits = visits + len(placed)
         if len(union) > max(_LARGEST_UNION, 2 * points):
             return None
     if visits / len(union) < max(_LEAST_FILL * runs, min(2, runs)):
