@@ -227,3 +227,10 @@ def test_several_declared_markers(tmp_path):
     with netCDF4.Dataset(tmp_path / "runs.nc", "a") as file:
         file["u"].setncattr("missing_value", np.array([-1.1, -2.2]))
     assert np.isnan(solution(tmp_path / "runs.nc").values).sum() == 2
+
+
+def test_a_files_fingerprint_is_that_of_release_1_1(tmp_path):
+    """Finished models know their runs by it, and it depends even on the order of the coordinates."""
+    coords = {"well": list("abcde"), "x": ("well", np.arange(5.0)), "y": ("well", np.arange(5.0) ** 2)}
+    xr.Dataset({"u": (("run", "well"), np.arange(60.0).reshape(12, 5))}, coords).to_netcdf(tmp_path / "runs.nc")
+    assert read_runs(tmp_path / "runs.nc", solution="u").fingerprint().startswith("671d22f03f3b")

@@ -17,7 +17,6 @@ from xarray.core import indexing
 from fnc_lightning.core.chunks import CHUNK_VALUES, require_disk
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.axes import match_axes
-from fnc_lightning.io.runs.gaps import decoded_values
 from fnc_lightning.io.runs.request import OTHERS, UNNAMED_AXES, Request, require_names
 from fnc_lightning.io.runs.schema import AXIS_NAMES, TIME_NAMES
 
@@ -120,7 +119,7 @@ def open_hdf5(path: Path, request: Request, several: bool) -> xr.Dataset:
         last if last_names.count(last) == 1 else name.replace("/", "_"): array
         for last, (name, array) in zip(last_names, found.items())
     }
-    return decoded_values(_name_axes(str(path), arrays, request, several))
+    return xr.decode_cf(_name_axes(str(path), arrays, request, several), decode_times=False, decode_timedelta=False)
 
 
 def _name_axes(source: str, arrays: dict[str, _Array], request: Request, several: bool) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 import glob
 import re
+import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -14,7 +15,7 @@ import xarray as xr
 from fnc_lightning.core.times import decoded
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.arrays import is_plain_hdf5, open_hdf5, open_npz
-from fnc_lightning.io.runs.gaps import decoded_values
+from fnc_lightning.io.runs.gaps import zero_filled
 from fnc_lightning.io.runs.limits import require_within
 from fnc_lightning.io.runs.long_tables import TABLE_SUFFIXES, open_tables
 from fnc_lightning.io.runs.meshes import MESH_SUFFIXES, open_mesh
@@ -122,7 +123,8 @@ def _kind(path: Path) -> str:
 
 
 def _open(path: Path, kind: str, request: Request, several: bool, stack: ExitStack) -> xr.Dataset:
-    with reading(str(path)):
+    with reading(str(path)), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*multiple fill values", xr.SerializationWarning)  # All are gaps.
         if kind == "mesh":
             return open_mesh(path, request)
         if kind == "npz":
@@ -132,8 +134,16 @@ def _open(path: Path, kind: str, request: Request, several: bool, stack: ExitSta
         # The NetCDF library reads the missing end of a truncated classic file as zeros; SciPy refuses it.
         engine = {"classic": "scipy", "zarr": "zarr"}.get(kind, "netcdf4")
         options: dict[str, Any] = {"consolidated": False} if kind == "zarr" else {}
-        stored = stack.enter_context(xr.open_dataset(path, engine=engine, cache=False, decode_cf=False, **options))
-        return _with_dates(decoded_values(stored, zero_is_default=(path / ".zgroup").is_file()), request)
+        unmasked = []
+        if (path / ".zgroup").is_file():
+            unmasked = zero_filled(xr.open_dataset(path, engine=engine, decode_cf=False, **options))
+            options["mask_and_scale"] = dict.fromkeys(unmasked, False)
+        dataset = xr.open_dataset(
+            path, engine=engine, cache=False, decode_times=False, decode_timedelta=False, **options
+        )
+        for name in unmasked:
+            del dataset.variables[name].attrs["_FillValue"]
+        return _with_dates(stack.enter_context(dataset), request)
 
 
 def _with_dates(dataset: xr.Dataset, request: Request) -> xr.Dataset:

@@ -1,27 +1,25 @@
 """What a file declares to be missing, where xarray's decoding differs from it."""
 
-import warnings
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-__all__ = ["decoded_values", "masked"]
+__all__ = ["masked", "zero_filled"]
 
 _MARKERS = ("_FillValue", "missing_value", "nodata", "NoData", "nodata_value", "NODATA_value", "no_data_value")
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 
 
-def decoded_values(stored: xr.Dataset, zero_is_default: bool = False) -> xr.Dataset:
-    """Unpacked and masked. Zarr 2 gives every array a fill value, and the default of 0 marks nothing."""
-    for variable in stored.variables.values():
-        is_packed = "scale_factor" in variable.attrs or "add_offset" in variable.attrs
-        if zero_is_default and not is_packed and np.array_equal(variable.attrs.get("_FillValue", np.nan), 0):
-            del variable.attrs["_FillValue"]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*multiple fill values", xr.SerializationWarning)
-        return xr.decode_cf(stored, decode_times=False, decode_timedelta=False)
+def zero_filled(stored: xr.Dataset) -> list[str]:
+    """The variables of an undecoded Zarr 2 store whose fill value is the default of 0, which marks nothing."""
+    return [
+        str(name)
+        for name, variable in stored.variables.items()
+        if np.array_equal(variable.attrs.get("_FillValue", np.nan), 0)
+        and not {"scale_factor", "add_offset"} & set(variable.attrs)
+    ]
 
 
 def masked(values: np.ndarray, stored: xr.Variable) -> np.ndarray:
