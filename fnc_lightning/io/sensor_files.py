@@ -1,6 +1,7 @@
 """Read users' files of readings, sites and positions."""
 
 import re
+import warnings
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -74,7 +75,8 @@ def read_evidence(
     snapshots = rows.snapshots(windows, numbered([cases, rows.places]) if len(first_rows) > cases.max() + 1 else None)
     if known:
         warn_absent(table, known)
-    warn_unused(table, [name for key, each in spaces.items() if is_hidden(key) for name in each.slices], unused)
+    hidden = [name for key, each in spaces.items() if is_hidden(key) for name in each.slices]
+    warn_unused(table, hidden, unused, timed=table.is_timed)
 
     evidence = {}
     by_case = np.argsort(cases[first_rows], kind="stable")
@@ -99,13 +101,17 @@ def _readings_table(path: str | Path, space: Space, conditions: Space | None) ->
     numbers, categories = scalar_columns(conditions) if conditions else ([], [])
     columns = ([*variables, *sensor_columns(space), *numbers], ["case", "window", *categories], space.series)
     try:
-        table = SensorTable(path, space, *columns)
+        with warnings.catch_warnings(record=True) as caught:  # Or those of a wide table would come twice.
+            warnings.simplefilter("always")
+            table = SensorTable(path, space, *columns)
         table.require_column(variables)
     except InputError:
         if space.stations:
             with suppress(NotWideError):
                 return SensorTable(path, space, *columns, wide=True)
         raise
+    for each in caught:
+        warnings.warn(each.message, stacklevel=3)
     return table
 
 

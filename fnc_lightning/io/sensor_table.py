@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from fnc_lightning.core.domain import TIME_UNITS
 from fnc_lightning.core.geography import into_domain
 from fnc_lightning.core.space import Space
 from fnc_lightning.core.stations import Stations, may_be_names
@@ -73,6 +74,14 @@ class SensorTable(Columns):
         super().__init__(path, frame, known)
         self._zone_column = next(iter(self.others_like(ZONE_COLUMN)), None)
         self._date_column = next(iter(self.others_like("date")), None)
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether the runs have times of their own, as a series or as a position."""
+        return (
+            any(each.dtype.kind not in "SU" for each in self.space.series.values())
+            or TIME_UNITS in self.space.domain.units
+        )
 
     def positions(self) -> np.ndarray:
         """``(rows, dims)``, not yet checked against the domain."""

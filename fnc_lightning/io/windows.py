@@ -32,9 +32,11 @@ def find_windows(
     if clocks and (repeated.any() or changing.any()):
         names = _with_zones(table, np.array([" ".join(each) for each in zip(*map(table.texts, clocks))], object))
         windows = numbered([cases, names])
-        if table.wide or (conditions.shape[1] and windows.max() > cases.max()):
+        if (table.wide and not table.is_timed) or (conditions.shape[1] and windows.max() > cases.max()):
             for name in clocks:
                 table.refuse(table.texts(name) == "", f"{name} is empty")
+            if table.is_timed:
+                table.used.update(clocks)
             return _checked(table, windows, probes), names
         if _varies(windows[:, None].astype(float), numbered([cases, probes])).any():
             message = (
@@ -44,7 +46,7 @@ def find_windows(
             )
             warn_all([message])
             return cases, None
-    if table.wide and (repeated.any() or changing.any()):
+    if table.wide and (repeated.any() or (changing.any() and not table.is_timed)):
         return numbered([table.frame.index.to_numpy()]), None
     if changing.any():
         message = (

@@ -106,6 +106,7 @@ def test_refusals(spaces, file, text, message):
         ("station,u,wind,sky,Gust (m/s)\nN,1,2,,3\n", "train with --condition gust", 1),
         ("station,u,wind,sky\nN,1,2,\nJ-3,1,2,\nN,1,3,\n", "line 4: the conditions change here", 2),
         ("window,station,u,wind,sky\nMay,N,1,2,\nmay.,N,1,2,\n", "'may.' is not the same window as 'May'", 2),
+        ("time,N,wind,sky\n1,1,3,\n2,1,3,\nTotal,2,,\n", "row of totals", 2),
         ("time,N,J-33,wind,sky\n1,1,2,3,\n", "the column 'J-33' is not used", 1),
         ("time,N,wind,sky\n1,1,3,\n1,2,3,\n", "line 3: an earlier line has the same window", 1),
     ],

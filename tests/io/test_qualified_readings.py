@@ -130,6 +130,7 @@ def test_refusals(file, text, space, message):
         ("x,u,depth,gain,notes,empty\n0,1,2,3,dry,\n", LINE, "the columns 'depth', 'gain' are not used"),
         ("x,u,flag\n0,1,ok\n0,1,suspect\n", LINE, "line 3: flag has 'suspect'"),
         ("time,time_end,x,u\n2024-03-01 00:00,2024-03-01 06:00,0,1\n", HOURLY, "time_end makes this a mean"),
+        ("time,hour,x,u\n2024-03-01,3,0,1\n", HOURLY, "the column 'hour' is not used"),
         ("time (local),x,u\n2024-03-01 03:00,0,1\n", HOURLY, "'local', which is not a known zone"),
         ("shaft,u\n15,1\n", space_on({"shaft": [10, 20]}), "no shaft 15, so it is taken for a position"),
     ],
