@@ -49,7 +49,7 @@ def default_rate(arguments: Mapping[str, Any]) -> float:
 
 def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """By names such as `RATE`, whichever of the parser's spellings a config has."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in config.items():
         if isinstance(value, Mapping):
             flat |= flattened(value, f"{prefix}{key}.")

@@ -75,6 +75,7 @@ class Task(LightningModule, ABC):
     """
 
     enough = -math.inf  # A held-out score at which there is nothing left to gain.
+    _best: dict[str, Any]
 
     def __init__(self, patience: int | None = 8) -> None:
         super().__init__()
@@ -262,7 +263,7 @@ class Task(LightningModule, ABC):
         self._start = start
 
     def _forget_training(self) -> None:
-        self._best: dict[str, Any] = {"score": math.inf, "epoch": -1, "weights": None, "notes": {}}
+        self._best = {"score": math.inf, "epoch": -1, "weights": None, "notes": {}}
         self._seconds = 0.0
 
     def _move_aside(self, folder: Path) -> None:
