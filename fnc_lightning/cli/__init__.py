@@ -1,7 +1,9 @@
 """The ``fnc`` command. Each subcommand imports its libraries only when it runs, so that help comes at once."""
 
 import argparse
+import atexit
 import ctypes
+import gc
 import os
 import re
 import signal
@@ -18,7 +20,8 @@ from fnc_lightning.errors import InputError, Terminated, TrustWarning
 
 __all__ = ["main"]
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 class _UsageError(Exception):
@@ -41,6 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for group in (demonstration, models, sensing, reports, experiments, lightning):
         group.register(commands)
     _keep_freed_memory()
+    _collect_garbage_less_often()
     # Threads that wait by spinning lose most of their speed as soon as another program wants a core.
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     os.environ.setdefault("KMP_BLOCKTIME", "1")
@@ -113,9 +117,17 @@ def _keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
 
 
+def _collect_garbage_less_often() -> None:
+    """Importing torch and Lightning makes millions of lasting objects, which Python would search again and again."""
+    gc.set_threshold(20_000, 10, 100)
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)  # The last search, too: the system takes all memory back anyway.
+
+
 def _show_warnings_plainly() -> None:
     """Ours come once each, as a line of text."""
-    shown, show_others = set(), warnings.showwarning
+    shown = set()
+    show_others = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
         if not issubclass(category, TrustWarning):

@@ -172,7 +172,10 @@ class Task(LightningModule, ABC):
                 f"Training in {self.root} diverged: the loss is {loss.item()} at step {self.global_step}. "
                 "Lower the learning rate, or look for extreme values in the runs."
             )
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.index))
+        # Only when loggers listen, since it takes a sixth of a small network's step.
+        interval = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
+        if batch_index == 0 or (interval and (self.global_step + 1) % interval == 0):
+            self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.index))
         return loss
 
     def on_train_epoch_start(self) -> None:
