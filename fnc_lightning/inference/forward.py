@@ -22,14 +22,17 @@ def given_values(surrogate: Surrogate, parameter: Mapping[Any, Any], source: str
     unknown = [] if isinstance(parameter, xr.Dataset) else [name for name in parameter if name not in names]
     if unknown or not any(name in parameter for name in names):
         found = f"{unknown[0]!r} is not" if unknown else "it holds nothing that is"
-        raise InputError(f"{source}: {found} a parameter of the model, which has {', '.join(names) or 'none'}.")
+        raise InputError(
+            f"{source}: {found} a parameter or a condition of the model, which has {', '.join(names) or 'none'}."
+        )
     given = {}
     for field, space in hidden.items():
         values = np.full((len(space.cells), space.channels), np.nan)
         for variable in space.variables:
             if variable.name in parameter:
                 values[:, space.slices[variable.name]] = _on_nodes(parameter[variable.name], variable, space, source)
-        given[field] = values
+        if np.isfinite(values).any():
+            given[field] = values
     return given
 
 

@@ -23,7 +23,8 @@ class Tails:
     """
 
     def __init__(self, surrogate: Surrogate, readings: Mapping[str, Readings]) -> None:
-        self._surrogate, self._readings = surrogate, readings
+        self._surrogate = surrogate
+        self._readings = readings
         self._excess: float | None = None
 
     def __call__(self, field: str, points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from fnc_lightning.core.times import is_numeric, is_time
 from fnc_lightning.core.transform import Transform
 from fnc_lightning.sensors.sites import Sites
 
-__all__ = ["FOOTPRINT_POINTS", "Footprints", "bias_groups", "time_axes"]
+__all__ = ["FOOTPRINT_POINTS", "Footprints", "bias_groups", "next_steps", "time_axes"]
 
 FOOTPRINT_POINTS = 48  # In a disc or on a line: enough for features down to about a sixth of a disc's width.
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
@@ -62,7 +62,7 @@ class Footprints:
             shape = (*values.shape[:-2], *self.weights.shape[:2], values.shape[-1])
             values = (values.reshape(shape) * convert(self.weights**power)).sum(-2)
         if self.phase.any():
-            later = values[..., _next_steps(self.space)]
+            later = values[..., next_steps(self.space)]
             values = values * convert((1 - self.phase) ** power) + later * convert(self.phase**power)
         return values
 
@@ -118,7 +118,7 @@ def _discs(domain: Domain, centres: np.ndarray, radii: np.ndarray) -> np.ndarray
     return points
 
 
-def _next_steps(space: Space) -> list[int]:
+def next_steps(space: Space) -> list[int]:
     """For each of the model's channels, the one that follows it in its series."""
     following = []
     for variable in space.variables:

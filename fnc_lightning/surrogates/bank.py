@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from fnc_lightning.core.chunks import chunks
-from fnc_lightning.core.ensemble import SOLUTION, Ensemble, Field
+from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, VECTOR, Ensemble, Field
 from fnc_lightning.core.transform import Transform
 from fnc_lightning.surrogates.neighbourhoods import Neighbourhoods
 from fnc_lightning.surrogates.nodal import borrow_for_scarce_nodes, fill_gaps, snap_to_nodes
@@ -94,6 +94,12 @@ class Bank(nn.Module):
     def values(self, field: str) -> Tensor:
         """``(runs, nodes, channels)``."""
         return getattr(self, f"values_{field}")
+
+    @property
+    def inputs(self) -> Tensor:
+        """The hidden numbers and then the conditions, ``(runs, channels)``."""
+        parts = [self.values(name)[:, 0] for name in (VECTOR, CONDITIONS) if name in self.fields]
+        return torch.cat([self.values(SOLUTION)[:, 0, :0], *parts], 1)
 
     def extremes(self, field: str) -> Tensor:
         """The least and the greatest value, ``(2, nodes, channels)``."""

@@ -5,12 +5,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fnc_lightning.networks.energies import Energy
 
-__all__ = ["Conditional", "Diagnostics", "Draws", "Gaussians", "JointDraws", "LogDensity", "Sampler"]
+__all__ = [
+    "Conditional",
+    "Diagnostics",
+    "Draws",
+    "Gaussians",
+    "JointDraws",
+    "LogDensity",
+    "Sampler",
+    "window_generator",
+]
 
 JointDraws = Callable[[str, Tensor], Tensor]  # From a field and points to ``(draws, values)``.
 
@@ -74,10 +84,27 @@ class Gaussians:
 
 
 class Conditional(ABC):
-    """A model given some evidence, in its scaled units. Points are in the unit box."""
+    """A model given some evidence, in its scaled units. Points are in the unit box.
+
+    Attributes:
+        draws_classes: Whether its draws of a category are classes, and not Gaussian indicators.
+    """
 
     diagnostics: Diagnostics
-    fits = True
+    draws_classes = False
+
+    @property
+    def surprise(self) -> np.ndarray:
+        """How unlike the held-out runs each window's readings are, as a standard normal score. Empty if unchecked."""
+        return np.empty(0)
+
+    def quick_draws(self, count: int, generator: torch.Generator) -> JointDraws:
+        """Like `draws`, though they may repeat."""
+        return self.draws(count, generator)
+
+    def in_window(self, index: int) -> "Conditional":
+        """With that window's solution. For generators in the same state, all windows draw the same parameter."""
+        return self
 
     @abstractmethod
     def gaussians(self, field: str, points: Tensor, thin: bool = False) -> Gaussians:
@@ -86,3 +113,9 @@ class Conditional(ABC):
     @abstractmethod
     def draws(self, count: int, generator: torch.Generator) -> JointDraws:
         """A function that gives the same ``count`` joint draws of any field at any points."""
+
+
+def window_generator(generator: torch.Generator, index: int) -> torch.Generator:
+    """For what one window does not share with the others."""
+    seed = int(torch.randint(2**40, (), generator=generator, device=generator.device))
+    return torch.Generator(generator.device).manual_seed(seed + index)

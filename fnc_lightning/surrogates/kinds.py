@@ -1,6 +1,7 @@
 """The kinds of model, by name."""
 
 import importlib
+from pathlib import Path
 from typing import Any
 
 from fnc_lightning.errors import InputError
@@ -8,7 +9,7 @@ from fnc_lightning.errors import InputError
 __all__ = ["layout_networks", "register", "surrogate_class"]
 
 # Their folders. Each is imported by need, since the operator's library is slow to import.
-_SHIPPED = {"gaussian": "kriging", "mixture": "mixture", "coupling": "coupling", "fno": "operator"}
+_SHIPPED = {"gaussian": "kriging", "mixture": "mixture", "field": "field", "coupling": "coupling", "fno": "operator"}
 _classes: dict[str, Any] = {}
 
 
@@ -25,6 +26,8 @@ def surrogate_class(kind: str) -> Any:
     return _classes[kind]
 
 
-def layout_networks(surrogate: Any) -> Any:
+def layout_networks(surrogate: Any, folder: Path, identity: str) -> Any:
     """The refiner that a manifest stands for."""
-    return importlib.import_module("fnc_lightning.surrogates.amortised.refinement").LayoutNetworks(surrogate)
+    return importlib.import_module("fnc_lightning.surrogates.amortised.cache").LayoutNetworks(
+        surrogate, folder, identity
+    )

@@ -20,10 +20,20 @@ _MOST_POINTS = 1024
 
 
 def known_readings(
-    scaling: Scaling, positions: np.ndarray, values: np.ndarray, source: str, same_noise: bool = False
+    scaling: Scaling,
+    positions: np.ndarray,
+    values: np.ndarray,
+    source: str,
+    same_noise: bool = False,
+    in_order: bool = False,
 ) -> Readings:
-    """Of ``(points, channels)``. With ``same_noise`` for any values, all cases share the work on their layout."""
-    chosen = np.random.default_rng(0).permutation(len(positions))[:_MOST_POINTS]
+    """Of ``(points, channels)``. With ``same_noise`` for any values, all cases share the work on their layout.
+
+    Of many points it takes a sample, unless all are wanted ``in_order``.
+    """
+    chosen = (
+        np.arange(len(positions)) if in_order else np.random.default_rng(0).permutation(len(positions))[:_MOST_POINTS]
+    )
     values = np.array(values[chosen], np.float64)
     typical = scaling.space.from_model(scaling.mean.amin(0).cpu().numpy())
     unit = scaling.unit(np.broadcast_to(typical, values.shape) if same_noise else np.nan_to_num(values, nan=1.0))

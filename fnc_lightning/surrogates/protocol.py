@@ -1,27 +1,59 @@
 """What inference, design and training ask of any model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fnc_lightning.core.ensemble import SOLUTION, Ensemble
+from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, VECTOR, Ensemble, is_hidden
 from fnc_lightning.core.space import Space
 from fnc_lightning.core.split import Split
+from fnc_lightning.networks.low_rank import Prediction
+from fnc_lightning.sensors.calibration import Calibration
 from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.surrogates.bank import Bank
 from fnc_lightning.surrogates.belief import Belief
 from fnc_lightning.surrogates.conditional import Conditional, Sampler
-from fnc_lightning.surrogates.kinds import register
+from fnc_lightning.surrogates.kinds import register, surrogate_class
+from fnc_lightning.surrogates.local_emulation import LocalEmulation
 from fnc_lightning.surrogates.memo import Memo
 from fnc_lightning.surrogates.scaling import Scaling
 
-__all__ = ["Refiner", "Surrogate", "Training"]
+__all__ = ["Emulator", "OwnError", "Refiner", "Surrogate", "Training", "hides_few_numbers"]
+
+# From scaled inputs ``(..., channels)``, as in `Bank.inputs`, and indices of points ``(..., points)`` that broadcast
+# with them, to the scaled solution there.
+Emulator = Callable[[Tensor, Tensor], Prediction]
+
+_MOST_HIDDEN_NUMBERS = 12  # Beyond this, particles cannot cover the prior.
+
+
+def hides_few_numbers(spaces: Mapping[str, Space]) -> bool:
+    """Whether the parameter is a few numbers and categories, and nothing else."""
+    return [name for name in spaces if is_hidden(name)] == [VECTOR] and spaces[VECTOR].channels <= _MOST_HIDDEN_NUMBERS
+
+
+@dataclass(frozen=True)
+class OwnError:
+    """How far a model's likelihood can be trusted.
+
+    Attributes:
+        inflation: The factor by which one window's information is overstated.
+        correlation: The share of its variance that is its own error, which repeats in every window.
+    """
+
+    inflation: float = 1.0
+    correlation: float = 0.0
+
+    def power(self, windows: float, share: float = 1.0) -> float:
+        """On the likelihood of so many windows, where the model's variance has this ``share`` beside the noise."""
+        return 1 / ((1 + share * (self.inflation - 1)) * (1 + (windows - 1) * share * self.correlation))
 
 
 @dataclass(frozen=True)
@@ -68,14 +100,20 @@ class Surrogate(nn.Module, ABC):
     Attributes:
         kind: Its name in commands and in manifests.
         description: The same in words.
+        has_likelihood: Whether `emulate` is the model itself, and so serves single snapshots and design too.
+        pools_exactly: Whether `condition` takes any number of windows.
+        calibration: How real readings differ from the simulator's, once that has been learned.
         scalings: Of each field, to the units that all methods work in.
         bank: The runs that it keeps, if it does.
         refiner: A network for each layout, where that helps.
+        derived: For work that depends on the model alone.
         memo: For work that all readings of one layout share.
     """
 
     kind: ClassVar[str]
     description: ClassVar[str] = "a model of your own"
+    has_likelihood: ClassVar[bool] = False
+    pools_exactly: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -88,8 +126,9 @@ class Surrogate(nn.Module, ABC):
         self.residuals: Any = nn.ModuleDict({name: _Residual(space) for name, space in spaces.items()})
         self.bank: Bank | None = None
         self.refiner: Refiner | None = None
+        self.calibration: Calibration | None = None
         self.memo = Memo()
-        self._means = Memo()
+        self.derived = Memo()
 
     @classmethod
     def fit(cls, training: Training) -> "Surrogate":
@@ -112,6 +151,34 @@ class Surrogate(nn.Module, ABC):
     @abstractmethod
     def log_density(self, runs: Ensemble) -> np.ndarray:
         """Of each run's transformed values, up to one constant."""
+
+    def emulate(self, points: Tensor) -> Emulator:
+        """The solution at points in the unit box, given the hidden numbers and the conditions.
+
+        This is what pools windows. By default it comes from the neighbourhoods of the kept runs.
+        """
+        return self._local_emulation.at(points)
+
+    @property
+    def own_error(self) -> OwnError:
+        """Of `emulate`. A regression on d inputs from n runs errs by (1 + d) / n of the variance that it leaves."""
+        return OwnError(1.0, min(1.0, (1 + self.runs.inputs.shape[1]) / self.runs.members.shape[1]))
+
+    @cached_property
+    def _local_emulation(self) -> LocalEmulation:
+        return LocalEmulation(self.runs, self.scalings[SOLUTION], partial(self.interpolation_variance, SOLUTION))
+
+    @property
+    def kriging(self) -> "Surrogate":
+        """Of the kept runs, in the same units."""
+        return self.derived("kriging", lambda: surrogate_class("gaussian").like(self))
+
+    def inputs_of(self, runs: Ensemble) -> Tensor:
+        """Their scaled hidden numbers and conditions, as in `Bank.inputs`. A gap takes the mean."""
+        names = [name for name in (VECTOR, CONDITIONS) if name in self.spaces]
+        return torch.cat(
+            [self.scalings[name].of_plain(runs.fields[name].values[:, 0]) for name in names], 1
+        ).nan_to_num()
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments after ``spaces``, as JSON."""
@@ -145,7 +212,7 @@ class Surrogate(nn.Module, ABC):
         scaling = self.scalings[field]
         if not any(each.transform.warps for each in scaling.space.variables):
             return scaling.mean
-        return self._means(
+        return self.derived(
             field, lambda: scaling.mean.new_tensor((self.bank or self.runs).mean_in_units(field, scaling))
         )
 

@@ -106,6 +106,11 @@ class Scaling(nn.Module):
         """Scale transformed ``(..., points, channels)``, given at points in the unit box."""
         return ((values - self.mean_at(points)) / self.scale).float()
 
+    def of_plain(self, values: np.ndarray) -> Tensor:
+        """Scale ``(..., channels)`` of a field that has no coordinates, from the data's own units."""
+        transformed = torch.as_tensor(self.space.to_model(np.array(values, np.float64)), device=self.mean.device)
+        return ((transformed - self.mean[0]) / self.scale).float()
+
     def gaussian_noise(self, noise: np.ndarray) -> GaussianNoise:
         """Sensors with this noise in the data's units, ``(sensors, channels)``, as they read scaled values."""
         return GaussianNoise(

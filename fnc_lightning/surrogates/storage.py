@@ -14,6 +14,7 @@ from torch import Tensor
 from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.atomic import atomic_path, write_json
+from fnc_lightning.sensors.calibration import Calibration
 from fnc_lightning.surrogates.bank import Bank
 from fnc_lightning.surrogates.kinds import layout_networks, surrogate_class
 from fnc_lightning.surrogates.protocol import Surrogate
@@ -21,7 +22,10 @@ from fnc_lightning.surrogates.protocol import Surrogate
 __all__ = ["MANIFEST", "best_device", "load_folder", "load_surrogate", "read_manifest", "save_folder", "save_surrogate"]
 
 MANIFEST = "manifest.json"
-FORMAT_VERSION = 2  # Version 1 lacks transforms, stations, weights and the bank, each of which is optional.
+NETWORKS = "layout_networks"
+# Version 1 lacks transforms, stations, weights and the bank; version 2 conditions, windows, a calibration and the
+# field. Each of those is optional.
+FORMAT_VERSION = 3
 
 
 def best_device() -> torch.device:
@@ -89,6 +93,7 @@ def save_surrogate(surrogate: Surrogate, folder: str | Path, notes: Mapping[str,
         "unseen": None if surrogate.bank is None else surrogate.bank.unseen,
         "refines": bool(surrogate.refiner),
     }
+    manifest["calibration"] = surrogate.calibration and surrogate.calibration.settings
     save_folder(folder, manifest, tensors)
 
 
@@ -106,7 +111,10 @@ def load_surrogate(folder: str | Path) -> Surrogate:
         if manifest.get("unseen") is not None:
             kept = {key.removeprefix("bank."): each for key, each in tensors.items() if key.startswith("bank.")}
             surrogate.bank = Bank(kept, manifest["unseen"])
-            surrogate.refiner = layout_networks(surrogate) if manifest["refines"] else None
+        if manifest.get("refines"):
+            surrogate.refiner = layout_networks(surrogate, Path(folder).resolve() / NETWORKS, manifest["sha256"])
+        if manifest.get("calibration"):
+            surrogate.calibration = Calibration(**manifest["calibration"])
         surrogate.load_state_dict(tensors)
     return surrogate.eval().requires_grad_(False)
 

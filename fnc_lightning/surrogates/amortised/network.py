@@ -2,14 +2,16 @@
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from fnc_lightning.core.ensemble import SOLUTION, VECTOR
+from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, VECTOR
 from fnc_lightning.inference.resampling import systematic
 from fnc_lightning.networks.density import Density, DensityNetworks
 from fnc_lightning.networks.schedule import one_cycle
 from fnc_lightning.progress import progress
+from fnc_lightning.sensors.evidence import Evidence
+from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.bank import leading_directions
 from fnc_lightning.surrogates.conditional import Gaussians
@@ -27,116 +29,157 @@ _WIDENINGS = 1.12 ** np.arange(-2, 16)
 _TEMPERATURES = 1.1 ** np.arange(-2, 12)
 
 
-class Amortised:
+class Amortised(nn.Module):
     """Networks that are trained on simulated readings of the kept runs, and so have no surrogate's error.
 
     Each member leaves out a fold of the runs, the first member the unseen ones. The folds calibrate the widths.
 
+    Args:
+        surrogate: Has the runs.
+        sites: The layout.
+        known: Which of the conditions' channels, in the model, are known when it is read.
+
     Attributes:
         blocks: The vector's scaled channels: all numbers together, and then each category.
-        features: Of the sensors.
-        left_out: The runs of each fold, ``(members, runs)``,
-        readings: and their readings.
     """
 
-    def __init__(self, surrogate: Surrogate, sites: Sites) -> None:
-        bank, space, self._scaling = surrogate.runs, surrogate.spaces[VECTOR], surrogate.scalings[VECTOR]
-        self.features, self._targets = Features(surrogate, SOLUTION, sites), bank.values(VECTOR)[:, 0]
+    centre: Tensor
+    whitening: Tensor
+    widening: Tensor
+    temperatures: Tensor
+
+    def __init__(self, surrogate: Surrogate, sites: Sites, known: np.ndarray) -> None:
+        super().__init__()
+        self._scalings = dict(surrogate.scalings)
+        self._features = Features(surrogate, SOLUTION, sites)
+        self._known = np.flatnonzero(known)
+        space = surrogate.spaces[VECTOR]
         channels = torch.arange(space.model_channels, device=surrogate.device)
         own = [(each.transform, channels[space.model_slices[each.name]]) for each in space.variables]
         self.blocks = [torch.cat([channels[:0], *(each for transform, each in own if not transform.classes)])]
         self.blocks += [block for transform, each in own if transform.classes for block in each.split(transform.width)]
-        self._classes = [
-            (self._targets * self._scaling.scale + self._scaling.mean)[:, block].argmax(1) for block in self.blocks[1:]
-        ]
 
-        values, generator = self.features.sensed(), np.random.default_rng(0)
-        self.left_out = (len(bank) - 1 - torch.arange(_MEMBERS * bank.unseen, device=surrogate.device)).view(
-            _MEMBERS, -1
-        )
-        self.readings = self.features.simulate(values[self.left_out.flatten().cpu()], generator).reshape(
-            *self.left_out.shape, *values.shape[1:]
-        )
+        read = int(self._features.read.sum()) + len(self._known)
+        inputs = 2 * read if read <= _MOST_INPUTS else _MOST_INPUTS
+        self._generator = torch.Generator(surrogate.device).manual_seed(0)
+        classes = [len(each) for each in self.blocks[1:]]
+        self.networks = DensityNetworks(_MEMBERS, inputs, len(self.blocks[0]), classes, self._generator)
+        sizes = {"centre": (read,), "whitening": (read, inputs), "widening": (len(self.blocks[0]),)}
+        for name, size in (sizes | {"temperatures": (len(classes),)}).items():
+            self.register_buffer(name, torch.ones(size, device=surrogate.device))
+
+    def fit(self) -> tuple[list[Evidence], Tensor, Density]:
+        """Returns the evidence of the unseen runs, and each member's truths and densities in its own fold."""
+        bank = self._features.surrogate.runs
+        targets = bank.values(VECTOR)[:, 0]
+        conditions = bank.inputs[:, targets.shape[1] :]
+        values = self._features.sensed()
+        generator = np.random.default_rng(0)
+        folds = (len(bank) - 1 - torch.arange(_MEMBERS * bank.unseen, device=targets.device)).view(_MEMBERS, -1)
+        readings = self._features.simulate(values[folds.flatten().cpu()], generator)
         repeats = int(np.clip(_SIMULATED_VALUES / values.size, 2, _REPEATS))
-        simulated = torch.stack([self.features(self.features.simulate(values, generator)) for _ in range(repeats)])
-        self._centre, self._whitening = _whitening(simulated[0], self.features.read)
-        self._networks = self._trained((simulated - self._centre) @ self._whitening)
-        self._calibrate()
+        simulated = torch.stack(
+            [self._inputs(self._features.simulate(values, generator), conditions) for _ in range(repeats)]
+        )
+        self.centre, self.whitening = _whitening(simulated[0], self.whitening.shape[1])
+        self._train((simulated - self.centre) @ self.whitening, targets, folds)
+        density = self._density(self._inputs(readings, conditions[folds.flatten()]).unflatten(0, folds.shape))
+        self._calibrate(density, targets[folds])
+        unseen = [self._evidence(own, conditions[run]) for own, run in zip(readings, folds[0])]
+        return unseen, targets[folds], density
 
-    def left_out_means(self) -> Tensor:
-        """Each member's posterior means in its own fold, scaled, ``(members, runs, channels)``."""
-        density = self._density(self.readings)
+    def means(self, density: Density) -> Tensor:
+        """Of the scaled vector."""
         return self._joined(density.mean, self._probabilities(density))
 
-    def gaussians(self, readings: np.ndarray, count: int) -> Gaussians:
-        """The ensemble's posterior given ``(sensors, channels)``."""
-        density = self._density(np.broadcast_to(readings, (_MEMBERS, 1, *readings.shape)))
+    def numbers(self, density: Density, count: int, generator: torch.Generator) -> Tensor:
+        """The first member's draws of them, ``(cases, count, numbers)``."""
+        chosen = torch.multinomial(density.log_weights[0].exp(), count, True, generator=generator)[..., None]
+        means, widths = (each[0].take_along_dim(chosen, 1) for each in (density.means, density.widths))
+        return means + widths * self.widening * torch.randn(means.shape, generator=generator, device=means.device)
+
+    def gaussians(self, evidence: Evidence, count: int) -> Gaussians:
+        """The ensemble's posterior given one window."""
+        conditions = self.centre[None, :0]
+        if len(self._known):
+            conditions = self._scalings[CONDITIONS].of_plain(evidence.conditions)
+        density = self._density(self._inputs(evidence.windows[0].values[None], conditions).expand(_MEMBERS, 1, -1))
         chosen = systematic(density.log_weights.flatten().exp() / _MEMBERS, count)
         means, widths = (each.flatten(0, 2)[chosen] for each in (density.means, density.widths))
         centres = self._joined(means, [each.mean(0).expand(count, -1) for each in self._probabilities(density)])
-        return Gaussians(centres, torch.zeros_like(centres).index_copy(1, self.blocks[0], widths * self._widening))
+        return Gaussians(centres, torch.zeros_like(centres).index_copy(1, self.blocks[0], widths * self.widening))
 
-    def _density(self, readings: np.ndarray) -> Density:
-        return self._networks((self.features(readings) - self._centre) @ self._whitening)
+    def _inputs(self, readings: np.ndarray, conditions: Tensor) -> Tensor:
+        return torch.cat([self._features(readings)[:, self._features.read], conditions[:, self._known]], 1)
+
+    def _evidence(self, readings: np.ndarray, conditions: Tensor) -> Evidence:
+        window = Readings.of(self._features.sites, readings)
+        if not len(self._known):
+            return Evidence.snapshot(window)
+        scaling = self._scalings[CONDITIONS]
+        known = np.isin(np.cumsum(scaling.space.widths) - 1, self._known)
+        return Evidence.snapshot(window, np.where(known, scaling.in_units(conditions, scaling.points())[0], np.nan))
+
+    def _density(self, inputs: Tensor) -> Density:
+        return self.networks((inputs - self.centre) @ self.whitening)
 
     def _probabilities(self, density: Density) -> list[Tensor]:
-        return [(logits / temperature).softmax(-1) for logits, temperature in zip(density.logits, self._temperatures)]
+        return [(logits / temperature).softmax(-1) for logits, temperature in zip(density.logits, self.temperatures)]
+
+    def _classes(self, targets: Tensor) -> list[Tensor]:
+        scaling = self._scalings[VECTOR]
+        return [(targets * scaling.scale + scaling.mean[0])[..., block].argmax(-1) for block in self.blocks[1:]]
 
     def _joined(self, numbers: Tensor, probabilities: list[Tensor]) -> Tensor:
+        scaling = self._scalings[VECTOR]
         scaled = [
-            ((each - self._scaling.mean[0, block]) / self._scaling.scale[block]).float()
+            ((each - scaling.mean[0, block]) / scaling.scale[block]).float()
             for each, block in zip(probabilities, self.blocks[1:])
         ]
         return torch.cat([numbers, *scaled], -1)[..., torch.cat(self.blocks).argsort()]
 
     @torch.enable_grad()
-    def _trained(self, inputs: Tensor) -> DensityNetworks:
+    def _train(self, inputs: Tensor, targets: Tensor, folds: Tensor) -> None:
         """On ``(repeats, runs, inputs)``."""
-        generator, numbers = torch.Generator(inputs.device).manual_seed(0), self._targets[:, self.blocks[0]]
-        networks = DensityNetworks(
-            _MEMBERS, inputs.shape[2], numbers.shape[1], [len(each) for each in self.blocks[1:]], generator
-        )
+        numbers = targets[:, self.blocks[0]]
+        classes = self._classes(targets)
         every = torch.arange(inputs.shape[1], device=inputs.device)
-        own = torch.stack([every[~torch.isin(every, fold)] for fold in self.left_out])
+        own = torch.stack([every[~torch.isin(every, fold)] for fold in folds])
         steps = min(_STEPS, 2 * own.shape[1])  # More would only memorise few runs.
-        optimiser = torch.optim.AdamW(networks.parameters(), _RATE, weight_decay=_DECAY, fused=True)
+        optimiser = torch.optim.AdamW(self.networks.parameters(), _RATE, weight_decay=_DECAY, fused=True)
         schedule = one_cycle(optimiser, steps)
         for step in progress(range(steps), "Training a network for this layout"):
             runs = own.gather(
-                1, torch.randint(own.shape[1], (_MEMBERS, _BATCH), generator=generator, device=own.device)
+                1, torch.randint(own.shape[1], (_MEMBERS, _BATCH), generator=self._generator, device=own.device)
             )
-            density = networks(inputs[step % len(inputs)][runs])
-            loss = (
-                _SQUARED_ERROR * (density.mean - numbers[runs]).square().sum(-1) - density.log_prob(numbers[runs])
-            ).mean()
-            for logits, classes in zip(density.logits, self._classes):
-                loss = loss + cross_entropy(logits.flatten(0, 1), classes[runs].flatten())
+            density = self.networks(inputs[step % len(inputs)][runs])
+            squared_error = (density.mean - numbers[runs]).square().sum(-1)
+            loss = (_SQUARED_ERROR * squared_error - density.log_prob(numbers[runs])).mean()
+            for logits, labels in zip(density.logits, classes):
+                loss = loss + cross_entropy(logits.flatten(0, 1), labels[runs].flatten())
             optimiser.zero_grad()
             loss.backward()
             optimiser.step()
             schedule.step()
-        return networks.requires_grad_(False)
+        self.requires_grad_(False)
 
-    def _calibrate(self) -> None:
+    def _calibrate(self, density: Density, targets: Tensor) -> None:
         """Widen each number's components to the right coverage, and temper each category (Guo et al., 2017)."""
-        density, numbers = self._density(self.readings), self._targets[self.left_out][..., self.blocks[0]]
+        numbers = targets[..., self.blocks[0]]
         coverage = torch.stack(
             [((density.cdf(numbers, each) - 0.5).abs() < 0.45).float().mean((0, 1)) for each in _WIDENINGS]
         )
-        self._widening = numbers.new_tensor(_WIDENINGS)[(coverage - _COVERAGE).abs().argmin(0)]
-        self._temperatures = []
-        for logits, classes in zip(density.logits, self._classes):
-            losses = [
-                cross_entropy(logits.flatten(0, 1) / each, classes[self.left_out].flatten()) for each in _TEMPERATURES
-            ]
-            self._temperatures.append(_TEMPERATURES[int(torch.stack(losses).argmin())])
+        self.widening = numbers.new_tensor(_WIDENINGS)[(coverage - _COVERAGE).abs().argmin(0)]
+        for index, (logits, labels) in enumerate(zip(density.logits, self._classes(targets))):
+            losses = [cross_entropy(logits.flatten(0, 1) / each, labels.flatten()) for each in _TEMPERATURES]
+            self.temperatures[index] = float(_TEMPERATURES[int(torch.stack(losses).argmin())])
 
 
-def _whitening(features: Tensor, read: np.ndarray) -> tuple[Tensor, Tensor]:
+def _whitening(features: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """To inputs in two forms: decorrelated, which shows small differences, and each alone, which keeps zeros."""
-    centre, weights = features.mean(0), features.new_tensor(read) / features.std(0).clamp(min=1e-6)
-    directions, strengths = leading_directions(
-        ((features - centre) * weights).T / len(features) ** 0.5, min(_MOST_INPUTS, int(read.sum()))
-    )
+    centre = features.mean(0)
+    weights = 1 / features.std(0).clamp(min=1e-6)
+    count = min(_MOST_INPUTS, len(centre))
+    directions, strengths = leading_directions(((features - centre) * weights).T / len(features) ** 0.5, count)
     white = weights[:, None] * directions / strengths.clamp(min=1e-3)
-    return centre, torch.cat([white, torch.diag(weights)[:, read]], 1) if read.sum() <= _MOST_INPUTS else white
+    return centre, torch.cat([white, torch.diag(weights)], 1)[:, :size]

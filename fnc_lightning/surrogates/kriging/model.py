@@ -9,6 +9,9 @@ from torch import Tensor
 from fnc_lightning.core.ensemble import Ensemble
 from fnc_lightning.core.space import Space
 from fnc_lightning.networks.energies import Energy
+from fnc_lightning.sensors.evidence import Evidence
+from fnc_lightning.surrogates.conditional import Conditional, Sampler
+from fnc_lightning.surrogates.kriging.windows import KrigedWindows
 from fnc_lightning.surrogates.latent.model import LatentSurrogate
 from fnc_lightning.surrogates.protocol import Surrogate, Training
 from fnc_lightning.surrogates.scaling import Scaling
@@ -21,6 +24,7 @@ class GaussianSurrogate(LatentSurrogate):
 
     kind = "gaussian"
     description = "kriging"
+    pools_exactly = True
 
     def __init__(self, spaces: dict[str, Space], factors: int = 0) -> None:
         super().__init__(spaces, Energy(0), factors)
@@ -35,6 +39,22 @@ class GaussianSurrogate(LatentSurrogate):
         surrogate = cls(runs.spaces)
         surrogate.scalings.update({name: Scaling.fit(field, indices) for name, field in runs.fields.items()})
         return surrogate.fit_residual(runs, indices)
+
+    @classmethod
+    def like(cls, other: Surrogate) -> Self:
+        """Of the runs that another model keeps, in its units."""
+        runs = other.runs.in_units(other.scalings, slice(None))
+        surrogate = cls(other.spaces)
+        surrogate.scalings = other.scalings
+        surrogate.bank = other.bank
+        return surrogate.to(other.device).fit_residual(runs, np.arange(len(runs) - other.runs.unseen))
+
+    @property
+    def kriging(self) -> Surrogate:
+        return self
+
+    def condition(self, evidence: Evidence, sampler: Sampler, generator: torch.Generator) -> Conditional:
+        return KrigedWindows(self, evidence) if len(evidence) > 1 else super().condition(evidence, sampler, generator)
 
     def decode(self, latents: Tensor, field: str, points: Tensor) -> Tensor:
         return latents.new_zeros(len(latents), points.shape[-2], self.spaces[field].model_channels)

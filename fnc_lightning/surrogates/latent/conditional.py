@@ -1,11 +1,13 @@
 """A model with latents, given one snapshot."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fnc_lightning.inference.resampling import next_increment, systematic
 from fnc_lightning.surrogates.conditional import Conditional, Gaussians, JointDraws, Sampler
 from fnc_lightning.surrogates.latent.likelihood import Likelihood
+from fnc_lightning.surrogates.mixture.conditional import local_surprise
 
 __all__ = ["LatentConditional"]
 
@@ -26,9 +28,16 @@ class LatentConditional(Conditional):
         )
         errors = likelihood.errors(self.latents)
         self.factors, self.factors_are_drawn = likelihood.all_factor_means(errors), False
-        self.fits = not self.surrogate.latent_size or likelihood.is_met_by(self.latents)
         if likelihood.non_gaussian:
             self._reweigh(errors, generator)
+
+    @property
+    def surprise(self) -> np.ndarray:
+        """By the mixture of the runs; and beyond doubt if no chain came near the readings."""
+        known = self.likelihood.readings
+        scores = local_surprise(self.surrogate, known)
+        lost = self.surrogate.latent_size and not self.likelihood.is_met_by(self.latents)
+        return np.full(1, np.inf) if lost else scores
 
     def gaussians(self, field: str, points: Tensor, thin: bool = False) -> Gaussians:
         probe, some = self.surrogate.probe(field, points), slice(None, None, max(1, thin * len(self.latents) // 64))

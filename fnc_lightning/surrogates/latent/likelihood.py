@@ -42,15 +42,15 @@ class Likelihood:
         self.surrogate = surrogate
         self.prior = surrogate.prior
         self.readings = readings
-        self._probes = [SensorProbe(surrogate, field, each) for field, each in readings.items()]
+        self.probes = [SensorProbe(surrogate, field, each) for field, each in readings.items()]
         self.values, self.nugget, noise = (
-            torch.cat([getattr(each, key) for each in self._probes]) for key in ("values", "nugget", "noise")
+            torch.cat([getattr(each, key) for each in self.probes]) for key in ("values", "nugget", "noise")
         )
-        biases = torch.block_diag(*(each.biases for each in self._probes))
-        self.basis = torch.cat([torch.cat([each.basis for each in self._probes]), biases], 1)
+        biases = torch.block_diag(*(each.biases for each in self.probes))
+        self.basis = torch.cat([torch.cat([each.basis for each in self.probes]), biases], 1)
         self.non_gaussian = None
-        if not linearised and list(readings) == [SOLUTION] and np.any(self._probes[0].curved):
-            self.non_gaussian = NonGaussian(self._probes[0], self.basis)
+        if not linearised and next(iter(readings)) == SOLUTION and np.any(self.probes[0].curved):
+            self.non_gaussian = NonGaussian(self.probes, self.basis)
             self.values, noise = self.non_gaussian.values, self.non_gaussian.noise
         self.noise = (noise.square() + self.nugget).sqrt()
         self.approximation: Any = None  # Kept here by `approximate_posterior`.
@@ -63,7 +63,7 @@ class Likelihood:
 
     def errors(self, latents: Tensor) -> Tensor:
         """The scaled readings less those that ``(count, latent_size)`` predict, ``(count, values)``."""
-        return self.values - torch.cat([probe(latents) for probe in self._probes], 1)
+        return self.values - torch.cat([probe(latents) for probe in self.probes], 1)
 
     def misfit(self, latents: Tensor) -> Tensor:
         """The errors with the covariance of noise and residual undone, in float64."""

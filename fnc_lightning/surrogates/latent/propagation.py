@@ -1,5 +1,7 @@
 """Readings whose likelihood is not Gaussian in a model's units: censored, with relative noise, or transformed."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -26,18 +28,26 @@ class NonGaussian:
         noise: Their standard deviations.
     """
 
-    def __init__(self, probe: SensorProbe, basis: Tensor) -> None:
-        self._probe, curved, prior = probe, probe.curved, probe.surrogate.prior.base
-        predicted = probe(prior.sample(_PRIOR_DRAWS if prior.size else 1, torch.Generator(basis.device).manual_seed(0)))
-        moments = predicted.mean(0), torch.cat([(predicted - predicted.mean(0)).T / len(predicted) ** 0.5, basis], 1)
-        mean, root, nugget, values, noise = (
-            each.cpu().double().numpy() for each in (*moments, probe.nugget, probe.values, probe.noise)
-        )
+    def __init__(self, probes: Sequence[SensorProbe], basis: Tensor) -> None:
+        """The first of the ``probes`` is the sensors'. The others are of known values, and are Gaussian."""
+        self._probe = probes[0]
+        self._count = count = len(probes[0].values)
+        prior = self._probe.surrogate.prior.base
+        latents = prior.sample(_PRIOR_DRAWS if prior.size else 1, torch.Generator(basis.device).manual_seed(0))
+        predicted = torch.cat([probe(latents) for probe in probes], 1)
+        mean = _array(predicted.mean(0))
+        root = _array(torch.cat([(predicted - predicted.mean(0)).T / len(predicted) ** 0.5, basis], 1))
+        nugget = _array(torch.cat([probe.nugget for probe in probes]))
+        values = _array(torch.cat([probe.values for probe in probes]))
+        noise = _array(torch.cat([probe.noise for probe in probes]))
+        curved = np.pad(self._probe.curved, (0, len(values) - count))
         precision = np.where(curved, _FAINT, noise**-2.0)
         shift = precision * np.where(curved, mean, values)
         for iteration in range(_ITERATIONS):
             centre, variance = _cavities(mean, root, nugget, shift / precision, 1 / precision)
-            tilted_mean, tilted_variance = self._tilted(centre, variance)
+            tilted_mean = centre.copy()
+            tilted_variance = variance.copy()
+            tilted_mean[:count], tilted_variance[:count] = self._tilted(centre[:count], variance[:count])
             wanted = np.clip(1 / tilted_variance - 1 / variance, _FAINT / variance, LEAST_NOISE**-2)
             step = curved * (1 - _DAMPING * (iteration > 0))
             shift += step * (tilted_mean * (wanted + 1 / variance) - centre / variance - shift)
@@ -46,8 +56,9 @@ class NonGaussian:
 
     def log_ratio(self, true: Tensor) -> Tensor:
         """The exact log likelihood less the sites', of the sensors' true scaled values ``(count, values)``."""
-        exact = true.new_tensor(self._log_likelihood(true.cpu().double().numpy()).clip(-1e30))
-        return (exact + ((true - self.values) / self.noise).square() / 2)[:, self._probe.curved].sum(1)
+        exact = true.new_tensor(self._log_likelihood(_array(true[:, : self._count])).clip(-1e30))
+        stand_ins = ((true - self.values) / self.noise).square()[:, : self._count] / 2
+        return (exact + stand_ins)[:, self._probe.curved].sum(1)
 
     def _log_likelihood(self, true: np.ndarray) -> np.ndarray:
         probe = self._probe
@@ -65,6 +76,10 @@ class NonGaussian:
         weights /= weights.sum(0)
         mean = (weights * grid).sum(0)
         return mean, np.maximum((weights * (grid - mean) ** 2).sum(0), 1e-12)
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.cpu().double().numpy()
 
 
 def _cavities(

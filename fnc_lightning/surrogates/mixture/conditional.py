@@ -1,11 +1,14 @@
 """The local mixture, given one snapshot."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.inference.misfit import normal_scores
 from fnc_lightning.inference.resampling import systematic
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
@@ -15,10 +18,11 @@ from fnc_lightning.surrogates.memo import Memo
 from fnc_lightning.surrogates.mixture.gaussian_sum import GaussianSum, Regression
 from fnc_lightning.surrogates.protocol import Surrogate
 
-__all__ = ["LocalConditional", "LocalLayout"]
+__all__ = ["LocalConditional", "LocalLayout", "local_surprise"]
 
 _MOST_KEPT_GAINS = 2e7
 _DRAWS_AT_ONCE = 256
+_REFERENCE_RUNS = 1000
 
 
 class LocalLayout:
@@ -39,6 +43,30 @@ class LocalLayout:
     def features(self, values: Mapping[str, np.ndarray]) -> Tensor:
         """Of each field's readings, ``(..., sensors, channels)``."""
         return torch.cat([each(values[field]) for field, each in self._features.items()], -1)[..., self._read]
+
+    def surprise(self, readings: Mapping[str, Readings]) -> np.ndarray:
+        """Of the readings' density, among those of simulated readings of the runs."""
+        if SOLUTION not in readings or not np.isfinite(readings[SOLUTION].values).any():
+            return np.empty(0)
+        misfit = self._misfits({field: each.values[None] for field, each in readings.items()})
+        return normal_scores(misfit, *self._references)
+
+    @cached_property
+    def _references(self) -> list[np.ndarray]:
+        """The mixture fits its own runs too well, and the unseen ones may be few, so both count."""
+        generator = np.random.default_rng(0)
+        references = []
+        for bank in dict.fromkeys([self.surrogate.runs, self.surrogate.bank or self.surrogate.runs]):
+            values = {field: each.sensed(bank=bank)[-_REFERENCE_RUNS:] for field, each in self._features.items()}
+            misfits = self._misfits(
+                {field: self._features[field].simulate(each, generator) for field, each in values.items()}
+            )
+            references += [misfits, misfits[len(misfits) - bank.unseen :]]
+        return references
+
+    def _misfits(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        parts = self.features(values).split(128)
+        return torch.cat([-self.sum.weigh(each)[0].logsumexp(0) for each in parts]).cpu().double().numpy()
 
     def regress(self, field: str, points: Tensor, components: Tensor) -> Regression:
         """Once a layout is read a second time, all components' regressions are worked out and kept."""
@@ -63,7 +91,12 @@ class LocalConditional(Conditional):
         self.weights = self.log_weights.softmax(0)
         self.innovations = innovations[:, 0]
         self.diagnostics = Diagnostics(True, 512)  # It is in closed form.
+        self._readings = readings
         layout.uses += 1
+
+    @property
+    def surprise(self) -> np.ndarray:
+        return self.layout.surprise(self._readings)
 
     def gaussians(self, field: str, points: Tensor, thin: bool = False) -> Gaussians:
         count = 256 if self.surrogate.spaces[field].domain.dims else 1024
@@ -93,3 +126,11 @@ class LocalConditional(Conditional):
             return values + between * torch.randn(values.shape, generator=generator, device=values.device)
 
         return drawn
+
+
+def local_surprise(surrogate: Surrogate, readings: Mapping[str, Readings]) -> np.ndarray:
+    """Of any model's sensors. The conditions are left out, so that all cases on a layout share the work."""
+    if SOLUTION not in readings or not np.isfinite(readings[SOLUTION].values).any():
+        return np.empty(0)
+    read = {SOLUTION: readings[SOLUTION]}
+    return LocalLayout.of(surrogate, {SOLUTION: read[SOLUTION].sites}).surprise(read)

@@ -58,6 +58,16 @@ class MixtureSurrogate(Surrogate):
                 del tensors[key]
         return cls(spaces)
 
+    def with_runs(self, count: int) -> "MixtureSurrogate":
+        """From only so many of its runs, in clusters of the same size."""
+        bank = self.runs
+        fewer = MixtureSurrogate(self.spaces)
+        fewer.scalings = self.scalings
+        fewer.residuals = self.residuals
+        clusters = max(2, len(bank.members) * count // len(bank.labels))
+        fewer.bank = bank.select(torch.arange(count), clusters, float(bank.shrinkage))
+        return fewer
+
     def condition(self, evidence: Evidence, sampler: Sampler, generator: torch.Generator) -> Conditional:
         return LocalConditional(self, snapshot_readings(self, evidence, same_noise=True))
 

@@ -1,0 +1,1 @@
+base: [configs/stages/field.yaml, data.yaml]

@@ -1,0 +1,99 @@
+"""How real readings differ from a simulator's."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from fnc_lightning.core.space import Space
+from fnc_lightning.sensors.error_terms import TERMS, Context, Errors
+from fnc_lightning.sensors.footprint import time_axes
+
+__all__ = ["Calibration", "sensor_places", "variable_numbers"]
+
+_FACTOR_SPREAD = 0.15  # Of the logs of sound sensors' factors. Student's t leaves room for faulty ones.
+_SAME_PLACE = 1e-4  # Of the domain's size.
+
+
+def sensor_places(positions: np.ndarray, space: Space) -> np.ndarray:
+    """Positions at the first time, where time is a coordinate: a sensor stays the same one as that passes."""
+    places = positions.copy()
+    places[:, time_axes(space)] = space.domain.lower[time_axes(space)]
+    return places
+
+
+class Calibration(nn.Module):
+    r"""A sum of `ErrorTerm`, on the features of readings.
+
+    With the predicted signal :math:`s`, the loudness is :math:`g = \tanh(s / \text{knee})`. The typical error is
+    ``quiet`` :math:`\times (1 - g)` and ``loud`` :math:`\times g` in quadrature, with its own sizes for each variable.
+    Each sensor has a factor on both.
+
+    Args:
+        sensors: How many places were read.
+        variables: How many variables sensors read,
+        channels: and how many channels those have in a model.
+        dims: Of a position.
+        terms: Their names.
+
+    Attributes:
+        places: Of the sensors that were read.
+        finest: The least scale of a transformed variable's features, which stays that of the past readings' noise.
+        power: On the likelihood: below 1 where few readings, or cases with known truth, call for caution.
+    """
+
+    places: Tensor
+    finest: Tensor
+    power: Tensor
+
+    def __init__(
+        self, sensors: int, variables: int, channels: int, dims: int, terms: Sequence[str] = tuple(TERMS)
+    ) -> None:
+        super().__init__()
+        self.settings: dict[str, Any] = {"sensors": sensors, "variables": variables, "channels": channels, "dims": dims}
+        self.settings["terms"] = list(terms)
+        self.terms: Any = nn.ModuleDict({name: TERMS[name](sensors * variables, variables) for name in terms})
+        self.log_sizes = nn.Parameter(torch.full((2, variables), math.log(0.3)))
+        self.log_factors = nn.Parameter(torch.zeros(1 + sensors * variables))
+        self.log_knee = nn.Parameter(torch.zeros(variables))
+        self.register_buffer("places", torch.zeros(sensors, dims, dtype=torch.float64))
+        self.register_buffer("finest", torch.zeros(channels, dtype=torch.float64))
+        self.register_buffer("power", torch.ones(()))
+
+    def forward(self, signal: Tensor, sensors: Tensor, variables: Tensor) -> Errors:
+        """The indices of `numbered` sensors and of variables broadcast to the signal."""
+        context = self.context(signal, sensors, variables)
+        errors = Errors.none(signal)
+        for term in self.terms.values():
+            term.add_to(errors, context)
+        return errors
+
+    def context(self, signal: Tensor, sensors: Tensor, variables: Tensor) -> Context:
+        loudness = 2 * torch.sigmoid(2 * signal / self.log_knee.exp()[variables]) - 1
+        quiet, loud = self.log_sizes.exp()[:, variables]
+        factors = (self.log_factors[sensors] * (sensors > 0)).exp()
+        sizes = (quiet * factors * (1 - loudness), loud * factors * loudness)
+        return Context((1 - loudness, loudness), sizes, sensors, variables)
+
+    def penalty(self) -> Tensor:
+        """Wide priors, which only keep what the readings say nothing about from drifting."""
+        own = (
+            (self.log_sizes.diff(dim=0) / 3).square().sum()
+            + (self.log_sizes / 6).square().sum()
+            + self.log_knee.square().sum()
+        )
+        factors = 2.5 * torch.log1p((self.log_factors / _FACTOR_SPREAD).square() / 4).sum()
+        return own / 2 + factors + sum(term.penalty() for term in self.terms.values())
+
+    def numbered(self, positions: np.ndarray, space: Space) -> np.ndarray:
+        """Each value's index among the calibrated sensors' variables, ``(sensors, model channels)``; 0 if unknown."""
+        distances, nearest = space.domain.neighbours(self.places.cpu().numpy(), sensor_places(positions, space))
+        return np.where(distances < _SAME_PLACE, 1 + nearest * len(space.variables) + variable_numbers(space), 0)
+
+
+def variable_numbers(space: Space) -> np.ndarray:
+    """The variable of each of the model's channels."""
+    return np.repeat(space.per_channel(np.arange(len(space.variables))), space.widths)

@@ -1,0 +1,201 @@
+"""The ways in which real readings differ from a simulator's. Each is a term, and the terms add up."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor, nn
+
+__all__ = ["TERMS", "Context", "ErrorTerm", "Errors", "Scatter", "SensorOffsets", "SharedOffset"]
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a term may depend on, for each predicted reading.
+
+    Attributes:
+        shares: How far it is one without a signal, and one with a strong signal. They add up to 1.
+        sizes: The typical error of either kind, times that share.
+        sensors: Which of the calibrated ones it is, from 1; 0 for any other.
+        variables: Which variable it is of.
+    """
+
+    shares: tuple[Tensor, Tensor]
+    sizes: tuple[Tensor, Tensor]
+    sensors: Tensor
+    variables: Tensor
+
+
+@dataclass
+class Errors:
+    """The sum of the terms, for each predicted reading.
+
+    Attributes:
+        offset: The mean.
+        variance: Of the part that is new in every reading.
+        lasting: The variance of the part that one sensor keeps through a case's windows.
+        window: Loadings of standard normal effects that a window's sensors share,
+        case: and that all of a case's readings share.
+        freedom: Degrees of freedom of Student's t, for the new part and for the lasting one. None is Gaussian.
+    """
+
+    offset: Tensor
+    variance: Tensor
+    lasting: Tensor
+    window: list[Tensor] = field(default_factory=list)
+    case: list[Tensor] = field(default_factory=list)
+    freedom: tuple[Tensor, Tensor] | None = None
+
+    @classmethod
+    def none(cls, like: Tensor) -> "Errors":
+        zero = like.new_zeros(()).expand_as(like)
+        return cls(zero, zero, zero)
+
+    def as_gaussian(self, power: float) -> "Errors":
+        r"""Gaussian errors that are as informative, under a ``power`` on the likelihood.
+
+        A location's Fisher information under Student's t is :math:`(\nu + 1) / (\nu + 3)` of a Gaussian's.
+        """
+        new, lasting = (1.0, 1.0) if self.freedom is None else ((each + 3) / (each + 1) for each in self.freedom)
+        return replace(self, variance=self.variance * new / power, lasting=self.lasting * lasting / power, freedom=None)
+
+    @property
+    def total_variance(self) -> Tensor:
+        return sum((each.square() for each in (*self.window, *self.case)), self.variance + self.lasting)
+
+
+class ErrorTerm(nn.Module, ABC):
+    """Its parameters are fitted to past readings. To add a kind of error, subclass this and list it in `TERMS`."""
+
+    def __init__(self, sensors: int, variables: int) -> None:
+        super().__init__()
+
+    @abstractmethod
+    def add_to(self, errors: Errors, context: Context) -> None: ...
+
+    @abstractmethod
+    def penalty(self) -> Tensor:
+        """Minus the log of its parameters' prior."""
+
+
+class _Share(ErrorTerm):
+    """An effect whose width is a share of the typical error: one share without a signal, and one with."""
+
+    typical = 1.0  # What few readings leave it at.
+
+    def __init__(self, sensors: int, variables: int) -> None:
+        super().__init__(sensors, variables)
+        self.log_shares = nn.Parameter(torch.full((2,), math.log(self.typical)))
+
+    def widths(self, context: Context) -> list[Tensor]:
+        return [share * size for share, size in zip(self.log_shares.exp(), context.sizes)]
+
+    def penalty(self) -> Tensor:
+        return (self.log_shares - math.log(self.typical)).square().sum() / 2
+
+
+class Scatter(ErrorTerm):
+    """New in every reading, and with heavy tails. It is the unit of all other terms."""
+
+    def __init__(self, sensors: int, variables: int) -> None:
+        super().__init__(sensors, variables)
+        self.log_freedom = nn.Parameter(torch.full((2,), math.log(5.0)))
+
+    @property
+    def freedom(self) -> Tensor:
+        return 1 + self.log_freedom.clamp(max=6).exp()
+
+    def add_to(self, errors: Errors, context: Context) -> None:
+        errors.variance = errors.variance + context.sizes[0].square() + context.sizes[1].square()
+        errors.freedom = (self.freedom[0], self.freedom[1])
+
+    def penalty(self) -> Tensor:
+        return (self.log_freedom - math.log(5.0)).square().sum() / 8
+
+
+class Persistent(_Share):
+    """Each sensor's own, the same through a case's windows: a building between it and this source, say."""
+
+    typical = 0.7
+
+    def add_to(self, errors: Errors, context: Context) -> None:
+        quiet, loud = self.widths(context)
+        errors.lasting = errors.lasting + quiet.square() + loud.square()
+
+
+class WindowShift(_Share):
+    """Shared by a window's sensors: a drifting background, and a gust that dilutes the whole plume."""
+
+    typical = 0.3
+
+    def add_to(self, errors: Errors, context: Context) -> None:
+        errors.window += self.widths(context)
+
+
+class CaseShift(_Share):
+    """Shared by all of a case's readings. Where a hidden rate could mimic it, only truth moves it from its prior."""
+
+    typical = 0.25
+
+    def add_to(self, errors: Errors, context: Context) -> None:
+        errors.case += self.widths(context)
+
+
+class SensorOffsets(ErrorTerm):
+    """Each sensor's own over all cases, without a signal and with one.
+
+    Attributes:
+        spread: Of the offsets among sensors, which is their prior.
+        doubt: The variance of each one's estimate. For a sensor that was never read it is the prior's.
+    """
+
+    spread: Tensor
+    doubt: Tensor
+
+    def __init__(self, sensors: int, variables: int) -> None:
+        super().__init__(sensors, variables)
+        self.offsets = nn.Parameter(torch.zeros(2, 1 + sensors))
+        self.register_buffer("spread", torch.full((2,), 0.1))
+        self.register_buffer("doubt", torch.zeros(2, 1 + sensors))
+
+    def add_to(self, errors: Errors, context: Context) -> None:
+        for offsets, doubt, share in zip(self.offsets, self.doubt, context.shares):
+            errors.offset = errors.offset + share * (offsets[context.sensors] * (context.sensors > 0))
+            errors.lasting = errors.lasting + share.square() * doubt[context.sensors]
+
+    def penalty(self) -> Tensor:
+        """Student's t with four degrees of freedom, so that one faulty sensor is not held back by the sound ones."""
+        return 2.5 * torch.log1p((self.offsets / self.spread[:, None]).square() / 4).sum()
+
+
+class SharedOffset(ErrorTerm):
+    """The same for all sensors and cases. With a signal it is a gain, which a hidden rate can mimic.
+
+    Attributes:
+        seen: 1 for each of the two offsets that the readings can show, and else 0.
+    """
+
+    seen: Tensor
+
+    def __init__(self, sensors: int, variables: int) -> None:
+        super().__init__(sensors, variables)
+        self.offsets = nn.Parameter(torch.zeros(2, variables))
+        self.register_buffer("seen", torch.tensor([1.0, 0.0]))
+
+    def add_to(self, errors: Errors, context: Context) -> None:
+        for offsets, seen, share in zip(self.offsets, self.seen, context.shares):
+            errors.offset = errors.offset + seen * share * offsets[context.variables]
+
+    def penalty(self) -> Tensor:
+        return self.offsets.square().sum() / 2
+
+
+TERMS: dict[str, type[ErrorTerm]] = {
+    "scatter": Scatter,
+    "persistent": Persistent,
+    "window": WindowShift,
+    "case": CaseShift,
+    "sensors": SensorOffsets,
+    "shared": SharedOffset,
+}
