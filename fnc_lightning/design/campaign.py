@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +13,9 @@ from fnc_lightning.design.rounds import Rounds
 from fnc_lightning.design.storage import load_rounds, save_rounds
 from fnc_lightning.errors import warn_all
 from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.io.evidence_arrays import evidence_at
 from fnc_lightning.sensors.instrument import Instrument
 from fnc_lightning.sensors.noise import Noise
-from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites, as_positions
 
 __all__ = ["Campaign"]
@@ -53,10 +54,11 @@ class Campaign:
 
     @property
     def posterior(self) -> Posterior:
+        """It has no network for the layout, which changes in every round."""
         if self._posterior is None:
             planner = self._planner
             self._posterior = Posterior(
-                planner.surrogate, planner.evidence, planner.sampler, planner.seed, planner.discount
+                planner.surrogate, planner.evidence, planner.sampler, planner.seed, planner.discount, refine=False
             )
             warn_all(self._posterior.warnings)
         return self._posterior
@@ -72,13 +74,14 @@ class Campaign:
         warn_all(self._planner.warnings)
         return self._planner.surrogate.spaces[SOLUTION].as_stored(asked.positions)
 
-    def tell(self, positions: ArrayLike, values: ArrayLike, noise: Noise | None = None) -> None:
+    def tell(self, positions: ArrayLike, values: ArrayLike, noise: Noise | None = None, conditions: Any = None) -> None:
         """Add readings, from anywhere in the domain. A failed sensor's values are NaN.
 
         Args:
             positions: ``(sensors, dims)``.
-            values: ``(sensors, variables)``.
+            values: ``(sensors, variables)``, or ``(windows, sensors, variables)`` for windows of their own.
             noise: By default that of the candidate or installed sensor at each position, or else the campaign's.
+            conditions: By name, a value or one for each window.
         """
         planner = self._planner
         space, constraints = planner.surrogate.spaces[SOLUTION], planner.constraints
@@ -90,10 +93,9 @@ class Campaign:
                 sites = replace(sites.join(known).select(rows), positions=sites.positions)
         before = np.concatenate([planner.readings.positions, (constraints.existing or Sites.empty(space)).positions])
         new = ~space.domain.coincide(sites.positions, before).any(1)
-        readings = Readings.at(
-            space, replace(sites, observation=Instrument(noise).over(sites.observation, space)), values
-        )
-        self._rounds.tell(readings, sites.select(new))  # What is installed, or read again, is not bought again.
+        sensors = replace(sites, observation=Instrument(noise).over(sites.observation, space))
+        evidence = evidence_at(planner.surrogate.spaces, sensors, values, conditions)
+        self._rounds.tell(evidence, sites.select(new))  # What is installed, or read again, is not bought again.
         self._posterior = None
 
     def save(self, folder: str | Path) -> None:
@@ -101,5 +103,5 @@ class Campaign:
         save_rounds(self._rounds, Path(folder))
 
     @classmethod
-    def load(cls, folder: str | Path) -> "Campaign":
-        return cls(load_rounds(Path(folder)))
+    def load(cls, folder: str | Path, accelerator: str = "auto") -> "Campaign":
+        return cls(load_rounds(Path(folder), accelerator))

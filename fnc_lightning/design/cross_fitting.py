@@ -38,8 +38,10 @@ class CrossFitted(Objective):
 
     exchange_rounds = 4
 
-    def __init__(self, folds: Sequence[Belief], goal: Goal, constraints: Constraints, seed: int) -> None:
-        self._folds = [Learning(fold, goal, constraints, seed, real=True) for fold in folds]
+    def __init__(
+        self, folds: Sequence[Belief], goal: Goal, constraints: Constraints, seed: int, conditions_known: bool
+    ) -> None:
+        self._folds = [Learning(fold, goal, constraints, seed, True, conditions_known) for fold in folds]
         self.affordable_sites = self._folds[0].affordable_sites
 
     def options(self, sites: Sites) -> _InFolds:

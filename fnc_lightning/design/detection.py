@@ -59,7 +59,7 @@ class Detection(Objective):
 
     restarts = 24
 
-    def __init__(self, surrogate: Surrogate, threshold: np.ndarray, constraints: Constraints) -> None:
+    def __init__(self, surrogate: Surrogate, threshold: Threshold, constraints: Constraints) -> None:
         self.surrogate, self.alarm, self.failure = (
             surrogate,
             Alarm(surrogate.spaces[SOLUTION], threshold),

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
-from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.core.ensemble import CONDITIONS, is_hidden
 from fnc_lightning.core.space import Space
 from fnc_lightning.errors import InputError
 from fnc_lightning.surrogates.protocol import Surrogate
@@ -19,7 +19,7 @@ _KINDS = ("parameter", "solution", "joint", DETECTION)
 
 def resolve_goal(surrogate: Surrogate, goal: str | Sequence[str] | None) -> Goal:
     """The parameter by default, where one varies."""
-    hidden = any(scaling.variance.any() for name, scaling in surrogate.scalings.items() if name != SOLUTION)
+    hidden = any(scaling.variance.any() for name, scaling in surrogate.scalings.items() if is_hidden(name))
     names = list(dict.fromkeys([goal] if isinstance(goal, str) else goal or ["parameter" if hidden else "solution"]))
     if names == ["parameter"] and not hidden:
         raise InputError("The goal is the parameter, but the model has none that varies. Aim at the solution.")
@@ -36,11 +36,11 @@ def resolve_goal(surrogate: Surrogate, goal: str | Sequence[str] | None) -> Goal
 
 def goal_variables(spaces: Mapping[str, Space], goal: Goal) -> dict[str, str]:
     """Each of them, with its field."""
-    every = {name: field for field, space in spaces.items() for name in space.slices}
+    every = {name: field for field, space in spaces.items() if field != CONDITIONS for name in space.slices}
     if isinstance(goal, tuple):
         return {name: field for name, field in every.items() if name in goal}
     return {
-        name: field for name, field in every.items() if goal == "joint" or (field == SOLUTION) != (goal == "parameter")
+        name: field for name, field in every.items() if goal == "joint" or is_hidden(field) == (goal == "parameter")
     }
 
 

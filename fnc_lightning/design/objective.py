@@ -10,19 +10,20 @@ import torch
 from scipy.special import bdtr
 from torch import Tensor
 
-from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION
 from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.forecast import Forecast
 from fnc_lightning.design.goals import Goal, goal_variables
 from fnc_lightning.design.measurements import Measurements
 from fnc_lightning.design.target import Target
 from fnc_lightning.sensors.sites import Sites
-from fnc_lightning.surrogates.belief import Belief
+from fnc_lightning.surrogates.belief import Belief, Sensed
 
-__all__ = ["Learning", "Objective", "best_by_screening"]
+__all__ = ["Learning", "Objective", "best_by_screening", "survivors"]
 
 # All options get a rough look, an eighth of them a closer one, and the best few an exact one.
 _ROUGH, _CLOSER, _FINALISTS = 48, 192, 16
+_CONDITIONS_NOISE = 0.03  # Of their spread.
 _FAILURE_SAMPLES = 16  # Each costs a whole forecast.
 
 _Gains = Callable[[np.ndarray, int], np.ndarray]  # Of some options, in so many of the first scenarios.
@@ -64,11 +65,19 @@ class Objective(Protocol):
 class Learning(Objective):
     """The goal's expected unexplained variance or, for the joint, minus the expected information gain about it.
 
-    With ``real``, the scenarios are the belief's real runs.
+    With ``real``, the scenarios are the belief's real runs. With ``conditions_known``, those will be read as well.
     """
 
     @torch.no_grad()
-    def __init__(self, belief: Belief, goal: Goal, constraints: Constraints, seed: int, real: bool = False) -> None:
+    def __init__(
+        self,
+        belief: Belief,
+        goal: Goal,
+        constraints: Constraints,
+        seed: int,
+        real: bool = False,
+        conditions_known: bool = False,
+    ) -> None:
         self.belief, self.failure, self.seed, self.real = belief, constraints.failure, seed, real
         self._by_information = goal == "joint"
         spaces = {name: scaling.space for name, scaling in belief.scalings.items()}
@@ -80,6 +89,8 @@ class Learning(Objective):
         # The information about everything does not depend on the target, which then serves only to report an error.
         self.target = Target.of(belief, goal, constraints.region, self._by_information and not self._has_nuisance)
         self._pending = [Measurements.of(each, self.target) for each in belief.pending()]
+        self.conditions_known = conditions_known
+        self._conditions = Measurements.of(_read_conditions(belief), self.target) if conditions_known else None
         self._empty = self._start(seed, real)
         self.scenarios = len(self._empty.labels)
         self._installed = self.options(constraints.existing) if constraints.existing else None
@@ -145,7 +156,7 @@ class Learning(Objective):
         start = Forecast.without_sensors(self.belief.log_weights, self.target, seed, real)
         for read in self._pending:
             start = start.given(read)
-        return start
+        return start if self._conditions is None else start.add(self._conditions)
 
     def _signed(self, start: Forecast) -> list[tuple[float, Forecast]]:
         """I(goal; y) = I(all; y) - I(all; y | goal): all else is a nuisance. The second start has read the goal."""
@@ -171,7 +182,13 @@ class Learning(Objective):
     def _outcomes(self, layout: Measurements, start: Forecast) -> list[tuple[float, Forecast]]:
         """A forecast for each set of sensors that may be left working, with its chance."""
         sensors = self._with_installed(layout)
-        return [(chance, start.add(sensors[working])) for chance, working in _survivors(len(sensors), self.failure)]
+        return [(chance, start.add(sensors[working])) for chance, working in survivors(len(sensors), self.failure)]
+
+
+def _read_conditions(belief: Belief) -> Sensed:
+    moments = belief.moments(CONDITIONS, belief.scalings[CONDITIONS].points())
+    variance = moments.nugget.new_full((1, len(moments.nugget), 1), _CONDITIONS_NOISE**2)
+    return Sensed(moments, variance, variance.new_zeros(*variance.shape, 0))
 
 
 def best_by_screening(
@@ -191,7 +208,7 @@ def best_by_screening(
     return int(among[(gains(among, scenarios) / prices).argmax()])
 
 
-def _survivors(count: int, failure: float) -> list[tuple[float, list[int]]]:
+def survivors(count: int, failure: float) -> list[tuple[float, list[int]]]:
     """All sets of a few sensors; of more, a stratified sample in which every sensor is lost about equally often."""
     if not failure or not count:
         return [(1.0, list(range(count)))]

@@ -18,16 +18,19 @@ from fnc_lightning.design.goals import Goal, goal_text
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.objective import Learning, Objective
 from fnc_lightning.design.packing import first_fitting, pack
+from fnc_lightning.design.routes import Question
+from fnc_lightning.design.schedule import Schedule
 from fnc_lightning.design.search import Search
 from fnc_lightning.design.shortlist import Shortlist
 from fnc_lightning.errors import InputError
-from fnc_lightning.inference.plausibility import screened
+from fnc_lightning.inference.plausibility import screened_evidence, unusual_conditions
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.progress import progress
 from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
+from fnc_lightning.sensors.threshold import Threshold
 from fnc_lightning.surrogates.belief import Belief
 from fnc_lightning.surrogates.conditional import Sampler
 from fnc_lightning.surrogates.protocol import Surrogate
@@ -54,9 +57,10 @@ class Planner:
         contrastive: Use one of the paper's bounds in place of the default objective.
         sampler: Draws for that bound.
         seed: Of all random numbers.
-        threshold: For detection, ``(channels,)``.
+        threshold: For detection.
         discount: Whether to leave out readings that no run comes near.
         fixed: A layout that is given, and only to be described.
+        schedule: How the sensors will be used.
         closer_belief: One that shows more detail around the readings, to search on in place of the model's.
     """
 
@@ -68,19 +72,29 @@ class Planner:
     contrastive: Contrastive | None = None
     sampler: Sampler = field(default_factory=TemperedSampler)
     seed: int = 0
-    threshold: np.ndarray | None = None
+    threshold: Threshold | None = None
     discount: bool = True
     fixed: Sites | None = None
+    schedule: Schedule = field(default_factory=Schedule)
     closer_belief: Belief | None = None
 
-    @property
+    @cached_property
     def readings(self) -> Readings:
-        return self.evidence.windows[0]
+        """Of all windows, one after the other."""
+        return self.evidence.joined()
+
+    @cached_property
+    def question(self) -> Question:
+        lists = (self.constraints.candidates, self.constraints.existing, self.fixed)
+        sensors = [self.sensor, *(each.observation for each in lists if each)]
+        return Question(self.surrogate, self._screened[0], self.goal, self.schedule, sensors)
 
     @property
     def warnings(self) -> list[str]:
-        """About the readings."""
-        return self._screened[1]
+        """About the readings and the schedule."""
+        tables = [self.evidence.conditions, *([] if self.schedule.conditions is None else [self.schedule.conditions])]
+        unusual = [message for table in tables for message in unusual_conditions(self.surrogate, table)]
+        return [*self._screened[1], *unusual, *self.question.limits]
 
     @torch.no_grad()
     def optimise(self, count: int) -> Sites:
@@ -192,7 +206,7 @@ class Planner:
     @property
     def forecast_is_exact(self) -> bool:
         """Whether forecasts are of the very distribution that inference uses."""
-        return not isinstance(self._objective, Learning) or self._objective.belief.is_exact
+        return isinstance(self._objective, Learning) and self._objective.belief.is_exact
 
     @property
     def moves_sensors(self) -> bool:
@@ -221,8 +235,7 @@ class Planner:
 
     @cached_property
     def _screened(self) -> tuple[Evidence, list[str]]:
-        readings, doubts = screened(self.surrogate, SOLUTION, self.readings, self.discount)
-        return replace(self.evidence, windows=(readings,)), doubts
+        return screened_evidence(self.surrogate, self.evidence, self.discount)
 
     @cached_property
     def _closer(self) -> "Planner | None":
@@ -242,9 +255,9 @@ class Planner:
         constraints = replace(self.constraints, existing=self._existing)
         if self.threshold is not None:
             return Detection(self.surrogate, self.threshold, constraints)
-        lists = [each.observation for each in (constraints.candidates, self.constraints.existing, self.fixed) if each]
-        belief = self.closer_belief or self.surrogate.belief(self._screened[0], [self.sensor, *lists])
-        return Learning(belief, self.goal, constraints, self.seed)
+        if self.closer_belief:
+            return Learning(self.closer_belief, self.goal, constraints, self.seed)
+        return self.question.objective(constraints, self.seed)
 
     @property
     def _shortlist(self) -> Shortlist:
@@ -271,9 +284,11 @@ class Planner:
         search = self._shortlist.search(count, included)
         layout = find(search)
         objective = self._objective
-        doubtful = isinstance(objective, Learning) and self.goal != "joint" and (folds := objective.belief.folds())
-        if doubtful and objective.overconfidence(search.options[layout]) > _OVERCONFIDENT:  # type: ignore[attr-defined]
-            on_real_runs = CrossFitted(folds, self.goal, replace(self.constraints, existing=self._existing), self.seed)
+        if not isinstance(objective, Learning) or self.goal == "joint" or not (folds := objective.belief.folds()):
+            return search.places.select(layout)
+        if objective.overconfidence(search.options[layout]) > _OVERCONFIDENT:
+            constraints = replace(self.constraints, existing=self._existing)
+            on_real_runs = CrossFitted(folds, self.goal, constraints, self.seed, objective.conditions_known)
             search = replace(self._shortlist, objective=on_real_runs).search(count, included)
             layout = find(search)
         return search.places.select(layout)

@@ -14,6 +14,8 @@ from fnc_lightning.design.contrastive import Contrastive
 from fnc_lightning.design.planner import Planner
 from fnc_lightning.design.rounds import Rounds
 from fnc_lightning.design.route import Route
+from fnc_lightning.design.schedule import Schedule
+from fnc_lightning.devices import resolve_device
 from fnc_lightning.errors import InputError
 from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.observation import Observation
@@ -21,7 +23,6 @@ from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.storage import (
     MANIFEST,
-    best_device,
     load_folder,
     load_surrogate,
     read_manifest,
@@ -44,12 +45,14 @@ def save_rounds(rounds: Rounds, folder: Path) -> None:
         key: getattr(rounds, key) for key in _PLANS
     }
     lists = {key: sites for key, sites in lists.items() if sites is not None}
-    arrays = {"readings.values": readings.values} | {
+    arrays = {"readings.values": readings.values, "conditions": planner.evidence.conditions} | {
         f"sensor.{part}": each for part, each in planner.sensor.arrays.items()
     }
     for key, sites in (lists | {"readings": readings.sites}).items():
         parts = sites.observation.arrays | {"positions": sites.positions, "cost": sites.cost}
         arrays |= {f"{key}.{part}": each for part, each in parts.items()}
+    if planner.schedule.conditions is not None:
+        arrays["schedule.conditions"] = planner.schedule.conditions
     manifest = {
         "kind": "campaign",
         "goal": planner.goal,
@@ -58,6 +61,8 @@ def save_rounds(rounds: Rounds, folder: Path) -> None:
         "sensors": rounds.to_come,
         "contrastive": planner.contrastive and asdict(planner.contrastive),
         "labels": readings.labels,
+        "window_sizes": [len(window) for window in planner.evidence.windows],
+        "windows": planner.schedule.windows,
         "constraints": {key: getattr(constraints, key) for key in ("min_spacing", "budget", "failure")},
         "route": constraints.route and {"start": constraints.route.start, "length": constraints.route.length},
         "regions": {key: region.to_state() for key in ("exclude", "region") if (region := getattr(constraints, key))},
@@ -67,11 +72,11 @@ def save_rounds(rounds: Rounds, folder: Path) -> None:
     save_folder(folder, manifest, {name: torch.from_numpy(np.array(array)) for name, array in arrays.items()})
 
 
-def load_rounds(folder: Path) -> Rounds:
+def load_rounds(folder: Path, accelerator: str = "auto") -> Rounds:
     manifest, tensors = load_folder(folder)
     if manifest.get("kind") != "campaign":
         raise InputError(f"{folder} does not hold a campaign.")
-    surrogate = load_surrogate(folder / _MODEL).to(best_device())
+    surrogate = load_surrogate(folder / _MODEL).to(resolve_device(accelerator))
     domain, arrays = surrogate.spaces[SOLUTION].domain, {name: each.numpy() for name, each in tensors.items()}
     if manifest["format_version"] == 1:  # Its sensors have only their noise.
         arrays |= {"sensor.noise": arrays["noise"][None], "readings.cost": np.ones(len(manifest["labels"]))}
@@ -89,14 +94,18 @@ def load_rounds(folder: Path) -> Rounds:
     parts |= {key: Region.from_state(state) for key, state in manifest["regions"].items()}
     if route := manifest.get("route"):
         parts["route"] = Route(domain, np.array(route["start"]), route["length"])
+    readings = Readings.of(sites("readings"), arrays["readings.values"], tuple(manifest["labels"]))
+    rows = np.split(np.arange(len(readings)), np.cumsum(manifest.get("window_sizes", [0]))[:-1])
+    conditions = arrays.get("conditions", np.empty((1, 0)))
     planner = Planner(
         surrogate,
         sensors("sensor"),
-        Evidence.snapshot(Readings.of(sites("readings"), arrays["readings.values"], tuple(manifest["labels"]))),
+        Evidence(tuple(readings.select(each) for each in rows), conditions),
         manifest["goal"] if isinstance(manifest["goal"], str) else tuple(manifest["goal"]),
         Constraints(**manifest["constraints"] | parts),
         manifest["contrastive"] and Contrastive(**manifest["contrastive"]),
         seed=manifest["seed"],
         discount=manifest.get("discount", True),
+        schedule=Schedule(manifest.get("windows", 1), arrays.get("schedule.conditions")),
     )
     return Rounds(planner, manifest.get("sensors") or 0, *plans)
