@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from fnc_lightning.core.ensemble import SOLUTION, Ensemble, Field
+from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, Ensemble, Field
 from fnc_lightning.core.transform import Transform
+from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.sensors.footprint import Footprints
 from fnc_lightning.sensors.sites import Sites
@@ -20,9 +21,33 @@ __all__ = ["Cases", "SimulatedCases"]
 
 @dataclass(frozen=True)
 class Cases:
-    """Stored runs. Their truth is known at their own points, and interpolated elsewhere."""
+    """Stored runs. Their truth is known at their own points, and interpolated elsewhere.
+
+    Attributes:
+        runs: Each case's first window, in which the solution is scored.
+        later: Its other windows.
+    """
 
     runs: Ensemble
+    later: tuple["Cases", ...] = ()
+
+    @classmethod
+    def of(cls, runs: Ensemble, count: int | None = None, windows: int | None = None) -> "Cases":
+        """The first so many cases of a test file, and the first so many of their windows."""
+        if windows is not None and windows > runs.windows:
+            raise InputError(
+                f"{runs.source} has {runs.windows} window{'s' * (runs.windows > 1)} a case, and not {windows}. Test "
+                "runs for several windows have the dimensions case and window, with the parameter along case alone."
+            )
+        stop = None if count is None else count * runs.windows
+        first, *later = (runs.select(slice(window, stop, runs.windows)) for window in range(windows or runs.windows))
+        return cls(first, tuple(map(cls, later)))
+
+    def conditions(self, case: int) -> np.ndarray:
+        """``(windows, channels)``."""
+        if CONDITIONS not in self.runs.fields:
+            return np.empty((1 + len(self.later), 0))
+        return np.array([each.runs.fields[CONDITIONS].values[case, 0] for each in (self, *self.later)], np.float64)
 
     def __len__(self) -> int:
         return len(self.runs)

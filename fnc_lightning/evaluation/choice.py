@@ -1,34 +1,40 @@
 """The end of training: score the contenders on runs that none was fitted to, and decide which to keep."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fnc_lightning.core.ensemble import SOLUTION, VECTOR, Ensemble
+from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, VECTOR, Ensemble
+from fnc_lightning.core.space import Space
+from fnc_lightning.design.goals import goal_variables
 from fnc_lightning.design.planner import Planner
 from fnc_lightning.evaluation.cases import Cases
 from fnc_lightning.evaluation.scores import Scoring
+from fnc_lightning.evaluation.tally import Tally
 from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.sensors.evidence import Evidence
-from fnc_lightning.surrogates.amortised.refinement import Refinement
+from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.surrogates.amortised.cache import LayoutNetworks
 from fnc_lightning.surrogates.protocol import Surrogate
 
-__all__ = ["Comparison", "best_kind", "compare", "gains_by_refining", "held_out_scores"]
+__all__ = ["Comparison", "Race", "compare", "gains_by_refining"]
 
-_SENSORS, _POINTS, _CHAINS = 8, 256, 128
-_FIRST_TRIALS = 64
-_TOLERANCE = 0.01  # Of the error: a slower model must gain at least this.
-_NEGLIGIBLE = 1e-3  # Keeps a ratio of two errors that are both tiny from deciding.
+_SENSORS, _POINTS, _CHAINS = 8, 128, 128
+_FIRST_TRIALS = 48
+_TOLERANCE = 0.005  # Of a score, which grows like the error's root: a slower model must gain at least this.
+_NEGLIGIBLE = 0.02  # Of the spread. It keeps a ratio of two scores that are both tiny from deciding.
+_SOLUTION_DOUBT = 0.05  # Added to its standard error beside a parameter, which is what users ask for.
+_PARAMETER_DOUBT = 0.025
 _LEAST_UNSEEN, _MOST_NUMBERS = 50, 64
-_WORTH_REFINING = 0.98
+_WORTH_REFINING = 0.99
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The log of one model's error over another's, averaged over parameter and solution, and its standard error."""
+    """The log of one model's score over another's, averaged over parameter and solution, and its standard error."""
 
     log_ratio: float
     error: float
@@ -46,69 +52,127 @@ class Comparison:
         return self.log_ratio - self.error > _TOLERANCE
 
 
-def held_out_scores(surrogates: Sequence[Surrogate], unseen: Ensemble, trials: int) -> dict[str, Any]:
-    """Each surrogate's scores on the same cases, each with its own random sensors of typical noise.
-
-    The surrogates are in order from the simplest. Trials end early if more would hardly change `best_kind`.
-    """
-    cases = Cases(unseen.select(np.arange(trials) % len(unseen)))
-    known = int(np.isfinite(cases.runs.fields[SOLUTION].values).any(-1).sum(1).min())
-    sensors = max(1, min(_SENSORS, known // 3))
-    scorings = {}
-    for surrogate in surrogates:
-        trial = Experiment(_planner(surrogate, "solution", surrogates[0]), cases, "random", sensors)
-        scorings[surrogate.kind] = Scoring(trial, f"Scoring the {surrogate.kind} model", _POINTS)
-    for count in sorted({min(_FIRST_TRIALS, trials), trials}):
-        scores: dict[str, Any] = {"sensors": sensors, "runs": min(count, len(unseen))}
-        for kind, scoring in scorings.items():
-            scores[kind] = scoring.of_first(count)
-            _widen_errors(scores[kind], (count / scores["runs"]) ** 0.5)
-        best = best_kind(scores, list(scorings))
-        if all(compare(scores, best, other).is_decisive for other in scorings if other != best):
-            break
-    return scores
-
-
-def compare(scores: dict[str, Any], kind: str, other: str) -> Comparison:
-    """In pairs, by the delta method. Trials that reuse a run count as one."""
-    log_ratios, influences = [], []
-    for group in (group for group in ("parameter", "solution") if group in scores[kind]):
-        by_case = np.array(
-            [scores[kind][group]["variance_by_case"], *(scores[each][group]["error_by_case"] for each in (kind, other))]
-        )
-        variance, *errors = np.stack([by_case[:, run :: scores["runs"]].sum(1) for run in range(scores["runs"])], 1)
-        ours, theirs = ((each / variance.mean(0)).mean(1) + _NEGLIGIBLE for each in errors)
-        influence = ours / ours.mean() - theirs / theirs.mean()
-        log_ratios.append(np.log(ours.mean() / theirs.mean()))
-        influences.append(influence)
-    if not log_ratios or scores["runs"] < 2:
+def compare(ours: Mapping[str, np.ndarray], theirs: Mapping[str, np.ndarray]) -> Comparison:
+    """In pairs, by the delta method, from each run's scores for the ``parameter`` and the ``solution``."""
+    runs = min((len(each[group]) for each in (ours, theirs) for group in ours), default=0)
+    if runs < 2:
         return Comparison(0.0, np.inf)
+    log_ratios, influences, doubts = [], [], []
+    for group in ours:
+        own, other = (each[group][:runs] + _NEGLIGIBLE for each in (ours, theirs))
+        log_ratios.append(np.log(own.mean() / other.mean()))
+        influences.append(own / own.mean() - other / other.mean())
+        doubts.append(_SOLUTION_DOUBT if group == "solution" else _PARAMETER_DOUBT)
     # A heavy tail can leave one group's ratio all but unknown, and it must not then outvote the other.
-    weights = 1 / (np.var(influences, 1, ddof=1) / scores["runs"] + 0.05**2)
+    weights = 1 / (np.var(influences, 1, ddof=1) / runs + np.square(doubts))
     weights /= weights.sum()
-    return Comparison(float(weights @ log_ratios), float((weights @ influences).std(ddof=1) / scores["runs"] ** 0.5))
+    return Comparison(float(weights @ log_ratios), float((weights @ influences).std(ddof=1) / runs**0.5))
 
 
-def best_kind(scores: dict[str, Any], kinds: Sequence[str]) -> str:
-    """Of kinds in order from the simplest, each takes over only by a clear win."""
-    best = kinds[0]
-    for kind in kinds[1:]:
-        best = kind if compare(scores, kind, best).wins else best
-    return best
+class Race:
+    """Contenders meet the same cases, each with its own random sensors of typical noise.
+
+    They are judged by proper scores: the `kernel_score` of all hidden numbers together, and each field's CRPS.
+
+    Args:
+        unseen: The runs.
+        trials: At most so many for each contender. Where there are fewer runs, those are used again.
+    """
+
+    def __init__(self, unseen: Ensemble, trials: int) -> None:
+        self._runs = len(unseen)
+        self._trials = trials
+        self._cases = Cases(unseen.select(np.arange(trials) % len(unseen)))
+        known = int(np.isfinite(self._cases.runs.fields[SOLUTION].values).any(-1).sum(1).min())
+        self.sensors = min(_SENSORS, max(known // 3, min(known, 2), 1))
+        self._scorings: dict[str, Scoring] = {}
+        self._counts: dict[str, int] = {}
+
+    def enter(self, name: str, surrogate: Surrogate) -> None:
+        """Run its first trials. The first contender decides what noise is typical."""
+        first = next((each.experiment.planner.surrogate for each in self._scorings.values()), surrogate)
+        trial = Experiment(_planner(surrogate, "solution", first), self._cases, "random", self.sensors)
+        self._scorings[name] = Scoring(trial, f"Scoring the {name} model", _POINTS)
+        self._advance(name, min(_FIRST_TRIALS, self._trials))
+
+    def winner(self, favourite: str | None = None) -> str:
+        """In the order of entry, each takes over only by a clear win; a ``favourite`` unless it clearly loses.
+
+        One that is far behind another after the first trials has no more.
+        """
+        names = [
+            name
+            for name in self._scorings
+            if not any(self.compare(other, name).is_decisive for other in self._scorings)
+        ]
+        for name in names if len(names) > 1 else ():
+            self._advance(name, self._trials)
+        best = names[0]
+        for name in names[1:]:
+            comparison = self.compare(name, best)
+            if comparison.wins or (name == favourite and not comparison.loses):
+                best = name
+        return best
+
+    def finish(self) -> None:
+        """Give all contenders all trials."""
+        for name in self._scorings:
+            self._advance(name, self._trials)
+
+    def compare(self, name: str, other: str) -> Comparison:
+        count = min(self._counts[name], self._counts[other])
+        return compare(self._proper_scores(name, count), self._proper_scores(other, count))
+
+    def scores(self) -> dict[str, Any]:
+        scores: dict[str, Any] = {"sensors": self.sensors, "runs": min(max(self._counts.values()), self._runs)}
+        for name, count in self._counts.items():
+            scores[name] = self._scorings[name].of_first(count)
+            _widen_errors(scores[name], max(1.0, count / self._runs) ** 0.5)
+        return scores
+
+    def _advance(self, name: str, count: int) -> None:
+        self._scorings[name].tallies(count)
+        self._counts[name] = count
+
+    def _proper_scores(self, name: str, count: int) -> dict[str, np.ndarray]:
+        """Trials that reuse a run count as one."""
+        scoring = self._scorings[name]
+        by_trial = _by_group(scoring.tallies(count), scoring.experiment.planner.surrogate.spaces)
+        runs = np.arange(count) % self._runs
+        return {group: np.bincount(runs, each) / np.bincount(runs) for group, each in by_trial.items()}
 
 
 def gains_by_refining(surrogate: Surrogate, designer: Surrogate, sensors: int) -> bool:
-    """Whether a network lowers the error of the hidden numbers, on a layout of the ``designer``'s."""
-    space, bank = surrogate.spaces.get(VECTOR), surrogate.runs
-    if space is None or bank.unseen < _LEAST_UNSEEN or space.channels > _MOST_NUMBERS:
+    """Whether a network betters the score of the hidden numbers, on a layout of the ``designer``'s."""
+    space = surrogate.spaces.get(VECTOR)
+    if space is None or surrogate.runs.unseen < _LEAST_UNSEEN or space.channels > _MOST_NUMBERS:
         return False
-    scaling = surrogate.scalings[VECTOR]
-    names = tuple(name for name, own in space.model_slices.items() if scaling.variance[:, own].any())
+    variance = surrogate.scalings[VECTOR].variance
+    names = tuple(name for name, own in space.model_slices.items() if variance[:, own].any())
     if not names:
         return False
     sites = _planner(designer, names, designer).greedy(sensors)
-    ratios = Refinement(surrogate, sites).error_ratios
-    return bool(np.mean([ratios[name] for name in names]) < _WORTH_REFINING)
+    known = np.zeros(surrogate.spaces[CONDITIONS].channels) if CONDITIONS in surrogate.spaces else None
+    evidence = Evidence.snapshot(Readings.of(sites, np.zeros(sites.noise.shape)), known)
+    return bool(LayoutNetworks(surrogate).refinement(evidence).score_ratio < _WORTH_REFINING)
+
+
+def _by_group(tallies: list[Tally], spaces: Mapping[str, Space]) -> dict[str, np.ndarray]:
+    """Each trial's mean score, in units of the variables' spread."""
+    groups = {}
+    for group in ("parameter", "solution"):
+        scores = []
+        for name, field in goal_variables(spaces, group).items():
+            sums = [each.at_nodes[name] for each in tallies]
+            points = np.mean([each.points for each in sums])
+            variance = np.mean([each.variance for each in sums])
+            if points and variance and field == VECTOR:
+                scores.append([np.nan_to_num(each.joint) / spaces[VECTOR].channels ** 0.5 for each in tallies])
+            elif points and variance:
+                scores.append([each.crps / np.sqrt(points * variance) for each in sums])
+        if scores:
+            groups[group] = np.mean(scores, 0)
+    return groups
 
 
 def _planner(surrogate: Surrogate, goal: Any, like: Surrogate) -> Planner:

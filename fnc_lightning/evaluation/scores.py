@@ -29,6 +29,7 @@ class Scores(TypedDict, total=False):
     surrogate: str
     design: str
     sensors: int
+    windows: int
     seconds: float
     cases: int
     unconverged: int
@@ -40,21 +41,43 @@ class Scores(TypedDict, total=False):
 
 
 class Scoring:
-    """Trials that can be continued."""
+    """The harness of all held-out trials. It can be continued.
 
-    def __init__(self, experiment: Experiment, description: str = "Scoring", most_points: int = 4096) -> None:
-        self.experiment, self.description, self.most_points = experiment, description, most_points
+    Args:
+        experiment: The design and the cases.
+        description: For the display of progress.
+        most_points: Of a field, that a case is scored on.
+        only: Some fields and their points, if only their errors are wanted.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        description: str = "Scoring",
+        most_points: int = 4096,
+        only: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        self.experiment = experiment
+        self._description = description
+        self._most_points = most_points
+        self._only = only
         self._tallies: list[Tally] = []
         self._seconds = 0.0
 
-    def of_first(self, count: int) -> Scores:
-        """Run a trial on each of these cases that has had none."""
-        started, trial, surrogate = time.perf_counter(), self.experiment, self.experiment.planner.surrogate
-        for case in progress(range(len(self._tallies), count), self.description):
-            self._tallies.append(tally(trial.posterior(case), trial.cases, case, self.most_points))
+    def tallies(self, count: int) -> list[Tally]:
+        """Of the first cases. A trial is run on each that has had none."""
+        started = time.perf_counter()
+        trial = self.experiment
+        for case in progress(range(len(self._tallies), count), self._description):
+            self._tallies.append(tally(trial.posterior(case), trial.cases, case, self._most_points, self._only))
         self._seconds += time.perf_counter() - started
-        about = Scores(format_version=1, surrogate=surrogate.kind, design=trial.design, seconds=self._seconds)
-        return about | summarise(self._tallies, surrogate.spaces[SOLUTION].slices)
+        return self._tallies[:count]
+
+    def of_first(self, count: int) -> Scores:
+        surrogate = self.experiment.planner.surrogate
+        summary = summarise(self.tallies(count), surrogate.spaces[SOLUTION].slices)
+        about = Scores(format_version=1, surrogate=surrogate.kind, design=self.experiment.design, seconds=self._seconds)
+        return about | Scores(windows=1 + len(self.experiment.cases.later)) | summary
 
 
 def score(experiment: Experiment, description: str = "Scoring", most_points: int = 4096) -> Scores:
@@ -110,6 +133,8 @@ def summarise(tallies: Sequence[Tally], solution: Collection[str]) -> Scores:
             sums = _stacked([each.at_nodes for each in tallies], varying[group])
             scores[group] = {"error_by_case": sums.error.tolist(), "variance_by_case": sums.variance.tolist()}
             scores[group] |= _errors(sums)
+    if np.isfinite(joint := np.array([[each.joint] for each in tallies])).all():
+        scores.get("parameter", {}).update(_ratio("joint_score", joint, np.ones_like(joint)))
     unconverged, warned = sum(not each.converged for each in tallies), sum(each.warned for each in tallies)
     return scores | Scores(unconverged=unconverged, warned=warned)
 

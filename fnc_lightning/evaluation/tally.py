@@ -7,14 +7,17 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from fnc_lightning.core.ensemble import CONDITIONS, VECTOR
 from fnc_lightning.core.transform import Transform
 from fnc_lightning.evaluation.cases import Cases
 from fnc_lightning.inference.marginals import CategoryMarginals
 from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.inference.scoring_rule import kernel_score
 
 __all__ = ["Sums", "Tally", "tally"]
 
 _RANK_BINS = 10
+_JOINT_DRAWS = 128
 
 
 class Sums(NamedTuple):
@@ -48,23 +51,31 @@ class Sums(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """One case: each variable's sums at the runs' points and, where the truth is known there, between them."""
+    """One case: each variable's sums at the runs' points and, where the truth is known there, between them.
+
+    Attributes:
+        joint: The `kernel_score` of all hidden numbers and categories together; NaN if it was not computed.
+    """
 
     at_nodes: dict[str, Sums]
     between: dict[str, Sums]
     converged: bool
     warned: bool
+    joint: float = np.nan
 
 
 @torch.no_grad()
 def tally(
     posterior: Posterior, cases: Cases, case: int, most_points: int = 4096, only: Mapping[str, np.ndarray] | None = None
 ) -> Tally:
-    """A field with more than ``most_points`` is scored on a random subset. ``only`` names fields, and their points."""
+    """A field with more than ``most_points`` is scored on a random subset.
+
+    ``only`` names fields and their points, of which only the errors are wanted.
+    """
     at_nodes: dict[str, Sums] = {}
     between: dict[str, Sums] = {}
     generator = np.random.default_rng(case)
-    for name in only or posterior.surrogate.spaces:
+    for name in only or [name for name in posterior.surrogate.spaces if name != CONDITIONS]:
         positions, values = cases.truth(case, name)
         some = np.sort(generator.permutation(only[name] if only else np.arange(len(positions)))[:most_points])
         at_nodes |= _compare(
@@ -72,7 +83,20 @@ def tally(
         )
         if elsewhere := cases.between_nodes(case, name):
             between |= _compare(posterior, name, *elsewhere, np.ones(len(elsewhere[0])), generator)
-    return Tally(at_nodes, between, posterior.diagnostics.converged, bool(posterior.warnings))
+    converged = posterior.diagnostics.converged
+    if only:
+        return Tally(at_nodes, between, converged, False)
+    return Tally(at_nodes, between, converged, bool(posterior.warnings), _joint_score(posterior, cases, case))
+
+
+def _joint_score(posterior: Posterior, cases: Cases, case: int) -> float:
+    surrogate = posterior.surrogate
+    if VECTOR not in surrogate.spaces:
+        return np.nan
+    scaling = surrogate.scalings[VECTOR]
+    truth = scaling.of_plain(cases.truth(case, VECTOR)[1][0])
+    drawn = scaling.of_plain(posterior.draws(_JOINT_DRAWS, {VECTOR: scaling.space}, quick=True)[VECTOR][:, 0])
+    return float(kernel_score(drawn[:, truth.isfinite()], truth[truth.isfinite()]))
 
 
 def _compare(

@@ -47,6 +47,8 @@ class Experiment:
             raise InputError(f"The design is {self.design!r}, but must be one of {', '.join(DESIGNS)}.")
         if self.design == "adaptive" and self.planner.goal == DETECTION:
             raise InputError("Sensors for detection must stand before the event, so they cannot be placed adaptively.")
+        if self.design == "adaptive" and self.cases.later:
+            raise InputError("An adaptive design would need fresh windows for each round. Score it with --windows 1.")
         if self.round_size < 1:
             raise InputError(f"The round size is {self.round_size}, but must be 1 or more.")
 
@@ -82,7 +84,8 @@ class Experiment:
             )
             rounds = self._asking(Rounds(planner, self.sensors, self.layout if same_places else None))
         while rounds.to_come and (asked := rounds.asked):
-            rounds.tell(self._read(case, len(rounds.planner.readings), asked), asked)
+            read = self._read(case, len(rounds.planner.readings), asked)
+            rounds.tell(Evidence.snapshot(read, self.cases.conditions(case)[0]), asked)
             self._asking(rounds)
         return rounds.planner.readings
 
@@ -92,8 +95,13 @@ class Experiment:
         # A network for each case's own layout would take seconds a case.
         refine = self.refine and self.design in ("batch", "none") and readings.sites.key == self._fixed.key
         return Posterior(
-            planner.surrogate, Evidence.snapshot(readings), planner.sampler, planner.seed, planner.discount, refine
+            planner.surrogate, self.evidence(case, readings), planner.sampler, planner.seed, planner.discount, refine
         )
+
+    def evidence(self, case: int, first: Readings) -> Evidence:
+        """The same sensors, read in the case's later windows too."""
+        later = (self._read(case, 0, first.sites, window) for window in range(1, 1 + len(self.cases.later)))
+        return Evidence((first, *later), self.cases.conditions(case))
 
     @cached_property
     def _fixed(self) -> Sites:
@@ -123,12 +131,12 @@ class Experiment:
         candidates = Sites.of(positions, planner.sensor)
         return replace(planner, constraints=replace(planner.constraints, candidates=candidates))
 
-    def _read(self, case: int, earlier: int, sites: Sites) -> Readings:
-        """The sensors that follow so many ``earlier`` ones."""
-        space, generator = self.planner.surrogate.spaces[SOLUTION], np.random.default_rng([self.planner.seed, 3, case])
+    def _read(self, case: int, earlier: int, sites: Sites, window: int = 0) -> Readings:
+        """The sensors that follow so many ``earlier`` ones. Their biases are the same in every window."""
+        space = self.planner.surrogate.spaces[SOLUTION]
+        generator = np.random.default_rng([self.planner.seed, 3, case, window])
         normal = generator.standard_normal((earlier + len(sites), space.channels))[earlier:]
         groups = bias_groups(sites, space)
-        shared = np.random.default_rng([self.planner.seed, 6, case, earlier]).standard_normal(
-            groups.max(initial=0) + 1
-        )[groups]
-        return Readings.of(sites, sites.observation.simulate(self.cases.sense(case, sites), normal, shared))
+        biases = np.random.default_rng([self.planner.seed, 6, case, earlier]).standard_normal(groups.max(initial=0) + 1)
+        true = (self.cases, *self.cases.later)[window].sense(case, sites)
+        return Readings.of(sites, sites.observation.simulate(true, normal, biases[groups]))
