@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-__all__ = ["goal_phrase", "method_name", "with_error"]
+__all__ = ["calibration_sentences", "goal_phrase", "method_name", "with_error"]
 
 
 def goal_phrase(goal: str) -> str:
@@ -17,3 +17,43 @@ def method_name(kind: str) -> str:
 def with_error(scores: Mapping[str, Any], name: str = "unexplained_variance") -> str:
     value, error = scores[name], scores[f"{name}_se"]
     return "–" if value is None else f"{value:.3g}" + (f" ± {error:.2g}" if error and error > 1e-6 * value else "")
+
+
+def calibration_sentences(found: Mapping[str, Any]) -> list[str]:
+    """What a calibration found, as `Model.calibration` holds it."""
+    sentences = [
+        f"It rests on {found['readings']:,} readings, in {found['windows']:,} windows of {found['cases']:,} cases."
+    ]
+    for name, own in found["variables"].items():
+        units = f" {own['units']}".rstrip()
+        loud = f"a factor of {own['loud']:.3g}" if own["linear_below"] else f"{own['loud']:.2g}{units}"
+        sentences.append(
+            f"Beyond the instrument's noise, the simulator's {name} is typically off by {own['quiet']:.2g}{units} "
+            f"without a signal, and by {loud} with a strong one."
+        )
+    if found["freedom"] < 10:
+        sentences.append(
+            f"Large errors are common: they follow Student's t with {found['freedom']:.1f} degrees of freedom."
+        )
+    worth = ", ".join(f"{windows} are worth {worth:.1f}" for windows, worth in found["worth"].items())
+    sentences.append(
+        f"{found['lasting']:.0%} of that error's variance lasts through a case. So against it, windows do not count "
+        f"in full: {worth}."
+    )
+    sentences += [f"The sensor {each['sensor']} {each['finding']}." for each in found["sensors"]]
+    if not found["sensors"]:
+        sentences.append("No sensor stands out as faulty or shifted.")
+    sentences += [f"All sensors {each}." for each in found["shared"]]
+    if (check := found["check"]) is None:
+        sentences.append(
+            "Without truth, an error that mimics another parameter cannot be seen, such as a gain on a rate that all "
+            "sensors share. The intervals may miss it, and their coverage was not checked. A few cases with known "
+            "truth would show it."
+        )
+    else:
+        widened = f" So the intervals were widened, until they covered {check['widened']:.0%}." * (check["power"] < 1)
+        sentences.append(
+            f"With their own truth left out, the 90% intervals of {check['cases']} cases covered it "
+            f"{check['coverage']:.0%} of the time.{widened}"
+        )
+    return sentences

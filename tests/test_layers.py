@@ -8,7 +8,7 @@ import fnc_lightning
 ROOT = Path(fnc_lightning.__file__).parent
 MODELS = sorted(f"surrogates/{path.parent.name}" for path in ROOT.glob("surrogates/*/__init__.py"))
 # From the top. The models' own folders lie above design and inference, which know only the protocol.
-ABOVE_MODELS = ["cli", "pipeline", "tasks", "report", "evaluation"]
+ABOVE_MODELS = ["cli", "pipeline", "tasks", "report", "evaluation", "calibration"]
 BELOW_MODELS = ["design", "inference", "surrogates", "networks", "simulation", "io", "sensors", "core"]
 LAYERS = [*ABOVE_MODELS, *MODELS, *BELOW_MODELS]
 OLD_PATHS = "data"

@@ -41,7 +41,10 @@ def _run(options: Namespace) -> None:
     out = Path(options.out or Path("lightning_logs", name))
     from fnc_lightning.pipeline.demonstration import demonstrate
 
-    settings = {key: getattr(options, key) for key in ("preset", "devices", "settings", "cases", "overwrite", "seed")}
+    settings = {
+        key: getattr(options, key)
+        for key in ("preset", "devices", "settings", "cases", "overwrite", "seed", "accelerator")
+    }
     scores = demonstrate(options.problem, out, **settings, say=partial(print, flush=True))
     groups = [group for group in ("parameter", "solution") if all(group in each for each in scores.values())]
     rows = [

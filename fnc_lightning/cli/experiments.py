@@ -47,7 +47,9 @@ def _recipe(options: Namespace) -> Any:
     from fnc_lightning.pipeline.recipe import Recipe
 
     out = options.out or f"lightning_logs/{configs.name}-{options.preset}"
-    return Recipe.for_problem(configs, out, options.preset, options.settings, options.devices, options.seed)
+    return Recipe.for_problem(
+        configs, out, options.preset, options.settings, options.devices, options.seed, options.accelerator
+    )
 
 
 def _benchmark(options: Namespace) -> None:

@@ -5,6 +5,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from typing import Any
 
+from fnc_lightning.devices import ACCELERATORS
 from fnc_lightning.errors import InputError
 
 __all__ = [
@@ -19,19 +20,10 @@ __all__ = [
     "noise_of",
 ]
 
-_BY_VARIABLE = ("detection_limit", "bias", "threshold")
-_DESIGN: tuple[str, ...] = (
-    "goal",
-    "candidates",
-    "existing",
-    "exclude",
-    "min_spacing",
-    "budget",
-    "failure",
-    "region",
-    "bound",
-)
-_DESIGN += ("route_length", "start", "footprint", "discount", "seed")
+_BY_VARIABLE = ("detection_limit", "bias")
+_GOAL = ("goal", "region", "existing", "failure", "windows", "conditions")
+_SITE = ("candidates", "exclude", "min_spacing", "budget", "bound", "route_length", "start")
+_DESIGN = (*_GOAL, *_SITE, "footprint", "discount", "seed")
 
 
 def count(text: str) -> int:
@@ -40,10 +32,14 @@ def count(text: str) -> int:
     return int(text)
 
 
-def add_command(commands: Any, name: str, run: Callable[[Namespace], None]) -> ArgumentParser:
+def add_command(commands: Any, name: str, run: Callable[[Namespace], None], computes: bool = True) -> ArgumentParser:
     """A command whose help is the docstring of the function that runs it."""
     parser = commands.add_parser(name, help=run.__doc__, description=run.__doc__)
     parser.add_argument("--seed", type=_seed, default=0, help="of all random numbers (default 0)")
+    if computes:
+        parser.add_argument(
+            "--accelerator", choices=ACCELERATORS, default="auto", help="auto, the default, is a GPU if any"
+        )
     parser.set_defaults(run=run)
     return parser
 
@@ -58,20 +54,25 @@ def add_training(parser: ArgumentParser, preset: str) -> None:
     parser.add_argument("--settings", metavar="FILE", help="YAML changes to the stages' configs")
 
 
-def add_sensor(parser: ArgumentParser) -> None:
+def add_sensor(parser: ArgumentParser, discounts: bool = True) -> None:
     group = parser.add_argument_group("the sensors", "VAR=...,VAR=... gives each variable its own.")
     group.add_argument("--noise", action="append", metavar="SIGMA", help="standard deviation: 0.1, 5%% or 0.1+5%%")
     group.add_argument("--detection-limit", action="append", metavar="L", help="below which they read only <L")
     group.add_argument("--bias", action="append", metavar="SIGMA", help="an error that all readings of a sensor share")
     group.add_argument("--footprint", metavar="RADIUS", help="of a disc whose mean they read")
-    group.add_argument("--no-discount", dest="discount", action="store_false", help="use implausible readings too")
+    if discounts:
+        group.add_argument("--no-discount", dest="discount", action="store_false", help="use implausible readings too")
 
 
 def add_goal(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("the goal")
     kinds = "variables, or parameter (the default, if any), solution, joint or detection"
     group.add_argument("--goal", nargs="+", metavar="VAR", help=kinds)
-    group.add_argument("--threshold", action="append", metavar="T", help="for detection: the value to reach")
+    group.add_argument(
+        "--threshold", action="append", metavar="T", help='for detection: the value to reach, or "<46" for a drop'
+    )
+    group.add_argument("--windows", type=count, metavar="N", help="how often the sensors will be read for one cause")
+    group.add_argument("--conditions", metavar="FILE", help="a table of those to expect (default: the runs')")
     group.add_argument("--region", action="append", metavar="FILE|BOX", help="where the goal matters")
     group.add_argument("--existing", metavar="FILE", help="sensors that are installed already")
     group.add_argument("--failure", type=float, metavar="P", help="chance that a sensor fails")
@@ -100,6 +101,10 @@ def design_options(options: Namespace) -> Any:
     given = {name: each for name, each in vars(options).items() if name in _DESIGN}
     if (start := given.get("start")) and all("=" in each for each in start):
         given["start"] = dict(each.split("=", 1) for each in start)
+    if "threshold" in vars(options):
+        from fnc_lightning.sensors.threshold import split_thresholds
+
+        given["threshold"] = split_thresholds(options.threshold)
     return given | {
         name: _by_variable(name, each, float) for name, each in vars(options).items() if name in _BY_VARIABLE
     }

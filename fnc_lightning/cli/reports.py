@@ -25,8 +25,11 @@ def register(commands: Any) -> None:
 def _report(options: Namespace) -> None:
     """Write one HTML page on a layout, a posterior and their scores."""
     noise = noise_of(options)
+    from fnc_lightning.io.layout_files import check_output
+    from fnc_lightning.pipeline.model import load
     from fnc_lightning.pipeline.reporting import write_report
 
     settings = {name: getattr(options, name) for name in ("layout", "sensors", "readings", "runs", "cases")}
-    write_report(options.model, options.out, noise, **settings, **design_options(options))
+    check_output(options.out)
+    write_report(load(options.model, options.accelerator), options.out, noise, **settings, **design_options(options))
     print(f"Wrote {options.out}")

@@ -1,7 +1,6 @@
 """Commands that place sensors, infer from their readings, and score both."""
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 from fnc_lightning.cli.options import (
@@ -70,16 +69,14 @@ def register(commands: Any) -> None:
 def _place(options: Namespace) -> None:
     """Choose where to put sensors."""
     noise = noise_of(options)
-    from fnc_lightning.io.layout_files import place_texts
+    from fnc_lightning.io.layout_files import check_output, place_texts
     from fnc_lightning.pipeline.model import load
 
     settings = {name: getattr(options, name) for name in ("readings", "target_error", "design")}
-    model = load(options.model)
+    model = load(options.model, options.accelerator)
+    check_output(options.out, model._space)
     layout = model.place(options.sensors, noise, **settings, **design_options(options))
-    if Path(options.out).suffix.lower() == ".geojson":
-        layout.to_geojson(options.out)
-    else:
-        layout.to_csv(options.out)
+    layout.save(options.out)
     columns = place_texts(layout.sites.positions, layout.space)
     rows = zip(range(1, len(layout) + 1), *columns.values(), layout.expected_error[1:])
     title = f"{_left(layout.goal)}: {layout.expected_error[0]:.2g} now, and then:"
@@ -102,10 +99,11 @@ def _left(goal: str) -> str:
 def _worth(options: Namespace) -> None:
     """Say what each sensor of a network adds, and so which could go."""
     noise = noise_of(options)
-    from fnc_lightning.io.layout_files import write_table
+    from fnc_lightning.io.layout_files import check_output, write_table
     from fnc_lightning.pipeline.model import load
 
-    table = load(options.model).worth(options.layout, noise, **design_options(options))
+    check_output(options.out)
+    table = load(options.model, options.accelerator).worth(options.layout, noise, **design_options(options))
     write_table(options.out, table)
     ordered = table.sort_values("error_without")
     title = f"{_left(table.attrs['goal'])}: {table.attrs['error']:.3g} with all. The least missed come first:"
@@ -117,14 +115,16 @@ def _infer(options: Namespace) -> None:
     """Say what readings imply about every variable."""
     noise = noise_of(options)
     from fnc_lightning.io.atomic import write_netcdf
+    from fnc_lightning.io.layout_files import check_output
     from fnc_lightning.pipeline.model import load
 
     settings = {name: getattr(options, name) for name in ("at", "samples", "sampler", "chains", "step_size")}
-    model = load(options.model)
+    model = load(options.model, options.accelerator)
+    check_output(options.out)
     posterior = model.infer_file(options.readings, noise, **settings, **design_options(options))
     write_netcdf(options.out, posterior)
     print_scalars(posterior)
-    if model.kind not in ("gaussian", "mixture"):  # Those are in closed form.
+    if model._surrogate.is_sampled or not posterior.attrs["converged"]:
         state = "converged" if posterior.attrs["converged"] else "did not converge"
         print(f"The sampler {state}, with {posterior.attrs['effective_samples']} effective samples.")
     print(f"Wrote {options.out}")
@@ -134,16 +134,18 @@ def _evaluate(options: Namespace) -> None:
     """Score a layout or a design on runs whose truth is known."""
     noise = noise_of(options)
     from fnc_lightning.io.atomic import write_json
+    from fnc_lightning.io.layout_files import check_output
     from fnc_lightning.pipeline.model import load
 
     settings = {name: getattr(options, name) for name in ("layout", "sensors", "design", "round_size", "cases")}
-    model = load(options.model)
+    model = load(options.model, options.accelerator)
+    check_output(options.out)
     scores = model.evaluate(options.runs, noise, **settings, **design_options(options))
     write_json(options.out, scores)
     if scores["variables"]:
-        print_scores(
-            f"On {scores['cases']} cases, with {scores['sensors']} sensors:", {method_name(model.kind): scores}
-        )
+        windows = f" in {scores['windows']} windows" * (scores["windows"] > 1)
+        title = f"On {scores['cases']} cases, with {scores['sensors']} sensors{windows}:"
+        print_scores(title, {method_name(model.kind): scores})
     if detection := scores.get("detection"):
         time = "" if detection["mean_time"] is None else f", at a mean time of {with_error(detection, 'mean_time')}"
         print(f"Share of the {scores['cases']} events detected: {with_error(detection, 'share')}{time}.")

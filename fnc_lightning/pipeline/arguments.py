@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import Any, TypedDict, Unpack, cast
 
 import numpy as np
 
@@ -18,18 +18,21 @@ from fnc_lightning.design.goals import DETECTION, Goal, resolve_goal
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.planner import Planner
 from fnc_lightning.design.route import Route
+from fnc_lightning.design.schedule import Schedule
 from fnc_lightning.errors import InputError, TrustWarning
 from fnc_lightning.inference.langevin import LangevinSampler
 from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.io.evidence_arrays import conditions_table, evidence_at
 from fnc_lightning.io.regions import read_region
-from fnc_lightning.io.sensor_files import read_readings, read_sites
+from fnc_lightning.io.sensor_files import read_evidence, read_sites
 from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.footprint import time_axes
-from fnc_lightning.sensors.instrument import ByVariable, Instrument, as_length, by_channel
+from fnc_lightning.sensors.instrument import ByVariable, Instrument, as_length
 from fnc_lightning.sensors.noise import Noise, as_numbers
 from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites, as_positions
+from fnc_lightning.sensors.threshold import GivenThreshold, Threshold
 from fnc_lightning.surrogates.conditional import Sampler
 from fnc_lightning.surrogates.protocol import Surrogate
 
@@ -40,7 +43,7 @@ __all__ = [
     "instrument_of",
     "make_planner",
     "make_sampler",
-    "one_snapshot",
+    "one_case",
     "plan_around",
 ]
 
@@ -53,7 +56,9 @@ class DesignOptions(TypedDict, total=False):
     Attributes:
         goal: ``parameter`` (the default, where there is one), ``solution``, ``joint``, ``detection``, or some
             variables' names.
-        threshold: For detection, the value that a sensor must reach; a number or a mapping by variable.
+        threshold: For detection, the value to reach, or such as ``"<46"`` for a drop; one or a mapping by variable.
+        windows: How often the sensors will be read, under fresh conditions, for one cause.
+        conditions: A table of the conditions to expect: a file, a data frame or a mapping. By default, the runs'.
         detection_limit: Below which a sensor reads only that it is below; likewise.
         bias: The standard deviation of an error that all readings of one sensor share; likewise.
         footprint: The radius of a disc whose mean each sensor reads.
@@ -73,7 +78,9 @@ class DesignOptions(TypedDict, total=False):
     """
 
     goal: str | Sequence[str] | None
-    threshold: ByVariable
+    threshold: GivenThreshold | None
+    windows: int | None
+    conditions: Any
     detection_limit: ByVariable
     bias: ByVariable
     footprint: float | str | None
@@ -119,18 +126,20 @@ def make_planner(
     instrument = replace(instrument, noise=_typical_noise(sensor, space))
     if "existing" in given:
         parts["existing"] = as_sites(given["existing"], space, instrument)
-    read = one_snapshot(readings, space, instrument)
-    constraints = Constraints(**parts, route=_route(space, given, read))
+    evidence = one_case(readings, surrogate.spaces, instrument)
+    table = conditions_table(surrogate.spaces, given["conditions"]) if "conditions" in given else None
+    constraints = Constraints(**parts, route=_route(space, given, evidence.joined()))
     planner = Planner(
         surrogate,
         sensor,
-        Evidence.snapshot(read),
+        evidence,
         goal,
         constraints,
         None,
         seed=seed,
         threshold=threshold,
         discount=options.get("discount", True),
+        schedule=Schedule(cast(int, given.get("windows", 1)), table),
     )
     _check_sensors(planner)
     return replace(planner, contrastive=_contrastive(planner, given["bound"])) if "bound" in given else planner
@@ -180,18 +189,21 @@ def as_sites(
     return Sites.from_arrays(space, source, noise, cost)
 
 
-def one_snapshot(source: Any, space: Space, noise: Noise | Instrument | None) -> Readings:
-    """Readings from a file with one case, or from a pair of positions and values."""
+def one_case(source: Any, spaces: Mapping[str, Space], noise: Noise | Instrument | None) -> Evidence:
+    """From a file with one case, or from positions, values and perhaps conditions."""
+    space = spaces[SOLUTION]
     if source is None:
-        return Readings.empty(space)
+        return Evidence.empty(space)
     if not isinstance(source, str | Path):
-        if isinstance(source[0], Layout):
-            return Readings.at(space, as_sites(source[0], space, noise), source[1])
-        return Readings.from_arrays(space, source[0], source[1], Instrument.of(noise))
-    cases = list(read_readings(source, space, noise).values())
+        positions, *rest = source
+        if isinstance(positions, Layout):
+            return evidence_at(spaces, as_sites(positions, space, noise), *rest)
+        points = as_positions(positions, space, "reading")
+        return evidence_at(spaces, Sites.of(points, Instrument.of(noise).observation(space, len(points))), *rest)
+    cases = list(read_evidence(source, spaces, noise).values())
     if len(cases) > 1:
         raise InputError(f"{source} holds {len(cases)} cases, and this takes the readings of one.")
-    return cases[0] if cases else Readings.empty(space)
+    return cases[0] if cases else Evidence.empty(space)
 
 
 def make_sampler(name: str, chains: int | None, step_size: float | None = None) -> Sampler:
@@ -221,15 +233,16 @@ def _typical_noise(sensors: Observation, space: Space) -> dict[str, str]:
     return typical
 
 
-def _threshold(goal: Goal, space: Space, given: Mapping[str, Any], readings: Any) -> np.ndarray | None:
+def _threshold(goal: Goal, space: Space, given: Mapping[str, Any], readings: Any) -> Threshold | None:
     if (goal == DETECTION) != ("threshold" in given):
         raise InputError("The goal of detection and a threshold go together: give both or neither.")
     if goal != DETECTION:
         return None
     if readings is not None or "region" in given:
         raise InputError("Detection counts whole events before they happen, so it takes neither readings nor a region.")
-    threshold = by_channel(given["threshold"], space, "threshold", -np.inf)
-    return np.where(np.isinf(threshold), np.inf, threshold)
+    if given.get("windows", 1) != 1 or "conditions" in given:
+        raise InputError("Detection counts each run as one event, so it takes neither windows nor conditions.")
+    return Threshold.parse(given["threshold"], space)
 
 
 def _length(given: Any, space: Space, what: str) -> float:
@@ -282,7 +295,7 @@ def _check_sensors(planner: Planner) -> None:
                 "Train with --series-dim."
             )
         if planner.threshold is not None:
-            threshold = np.broadcast_to(np.nan_to_num(planner.threshold, posinf=np.nan), sensors.noise.shape)
+            threshold = np.broadcast_to(np.nan_to_num(planner.threshold.levels, posinf=np.nan), sensors.noise.shape)
             if (3 * np.hypot(sensors.deviation(threshold), sensors.bias) > np.abs(threshold)).any():
                 message = (
                     "The threshold is within three standard deviations of the sensors' error. "
@@ -297,7 +310,7 @@ def _contrastive(planner: Planner, bound: Any) -> Contrastive:
     if not planner.moves_sensors:
         raise InputError(
             "A bound moves plain sensors continuously, so it cannot be used with candidates, a route, detection, other "
-            "sensors, transformed values, the mixture, or points that are not on a grid."
+            "sensors, transformed values, windows, the mixture, the field, or points that are not on a grid."
         )
     sizes: dict[str, Any] = {"outer": 32, "contrasts": 31} if bound == "ace" else {}  # ACE decodes N * L functions.
     return Contrastive(bound, **sizes)

@@ -22,7 +22,6 @@ from fnc_lightning.surrogates.storage import save_surrogate
 __all__ = ["benchmark"]
 
 _DESIGNS = ("adaptive", "batch", "qmc")
-_OPERATOR_STAGES = {"fno": "fno", "oracle": "fno_oracle"}
 
 
 def benchmark(recipe: Recipe, methods: Sequence[str], say: Callable[[str], None] = print) -> dict[str, Any]:
@@ -36,18 +35,13 @@ def benchmark(recipe: Recipe, methods: Sequence[str], say: Callable[[str], None]
     out, own = recipe.logs, recipe.configs / "benchmark.yaml"
     settings = read_yaml(own) if own.is_file() else {}
     models = {"kriging": _kriging(recipe)}
+    contest = Contest(recipe)
     for method in methods:
         if method == "oracle" and not (recipe.configs / "fno_oracle.yaml").is_file():
             say("There is no oracle, since the problem has no fno_oracle.yaml")
             continue
         say(f"Training the {method}")
-        if method == "mixture":
-            key = digest(recipe.runs.identity, code_version())
-            if made_with(out / method) != key:
-                save_surrogate(Contest(recipe).mixture, out / method, {"key": key})
-            models[method] = out / method
-        else:
-            models[method] = recipe.fit_coupling() if method == "coupling" else recipe.fit(_OPERATOR_STAGES[method])
+        models[method] = _as_users_get(contest, method)
 
     cases, cells = recipe.config("bed")["data"]["init_args"]["test_cases"], {}
     for method, model in models.items():
@@ -87,6 +81,19 @@ def benchmark(recipe: Recipe, methods: Sequence[str], say: Callable[[str], None]
             truth = true_run(trial.planner.surrogate.spaces, trial.cases, 0)
             save_figure(plot_posterior(trial.posterior(0), truth), out / f"posterior_{design}.png")
     return result
+
+
+def _as_users_get(contest: Contest, method: str) -> Path:
+    """With the bank of runs that `train` gives every model. The oracle, which no user has, is scored as trained."""
+    recipe = contest.recipe
+    if method == "oracle":
+        return recipe.fit("fno_oracle")
+    stage = None if method == "mixture" else recipe.fit_coupling() if method == "coupling" else recipe.fit(method)
+    key = digest(recipe.runs.identity, code_version(), stage and made_with(stage))
+    folder = recipe.logs / "models" / method
+    if made_with(folder) != key:
+        save_surrogate(contest.fit(method), folder, {"key": key})
+    return folder
 
 
 def _kriging(recipe: Recipe) -> Path:

@@ -1,100 +1,170 @@
 """Fit the kinds of surrogate that are asked for, and keep one."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fnc_lightning.core.ensemble import SOLUTION, VECTOR
+from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, VECTOR, Ensemble
 from fnc_lightning.core.stations import Stations
 from fnc_lightning.errors import InputError, TrustWarning
-from fnc_lightning.evaluation.choice import best_kind, compare, gains_by_refining, held_out_scores
+from fnc_lightning.evaluation.choice import Race, gains_by_refining
 from fnc_lightning.pipeline.recipe import Recipe
-from fnc_lightning.surrogates.amortised.refinement import LayoutNetworks
+from fnc_lightning.surrogates.amortised.cache import LayoutNetworks
 from fnc_lightning.surrogates.bank import Bank
 from fnc_lightning.surrogates.kinds import surrogate_class
 from fnc_lightning.surrogates.kriging.model import GaussianSurrogate
 from fnc_lightning.surrogates.mixture.model import MixtureSurrogate
-from fnc_lightning.surrogates.protocol import Surrogate, Training
+from fnc_lightning.surrogates.protocol import Surrogate, Training, hides_few_numbers
 from fnc_lightning.surrogates.storage import load_surrogate
 
-__all__ = ["Contest"]
+__all__ = ["Contest", "network_kind"]
 
 # Enough to choose between models, and to report on one that was asked for.
 _TRIALS, _TRIALS_IF_NAMED, _QUICK_TRIALS = 200, 64, 48
 _LEAST_RUNS, _LEAST_FOR_NETWORKS = 4, 30
 _MOST_HIDDEN_CHANNELS = 64  # Each is a latent dimension of a coupling, whose sampler slows with their square.
 _BASELINE_VALUES = 2e6  # Of the runs that kriging keeps, where it is only there to compare with.
+_RUNS_TO_SPARE = 500  # With fewer, kriging needs the unseen runs more than a check does.
+_WORTH_MORE_RUNS = 0.03  # What doubling them gains, in the log of a score or in nats a value.
+
+
+def network_kind(runs: Ensemble) -> str | None:
+    """The network that `auto` tries: the field where the parameter is a few numbers, and else the coupling.
+
+    That needs coordinates for its networks to be smooth in.
+    """
+    if hides_few_numbers(runs.spaces):
+        return "field"
+    stations = Stations.of(runs.spaces[SOLUTION])
+    few = VECTOR not in runs.spaces or runs.spaces[VECTOR].model_channels <= _MOST_HIDDEN_CHANNELS
+    return "coupling" if few and (stations is None or stations.placed) else None
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The surrogate that is kept, kriging of all runs, the contenders' scores, and any reasons for doubt."""
+    """The surrogate that is kept, kriging, the contenders' scores, reasons for doubt, and whether more runs help."""
 
     kept: Surrogate
     kriging: Surrogate
     scores: dict[str, Any]
     doubts: list[str]
+    more_runs_help: bool
 
 
 class Contest:
     """Every contender is fitted to the same runs, and scored on others that played no part in any fit."""
 
     def __init__(self, recipe: Recipe) -> None:
-        self.recipe, self.runs = recipe, recipe.prepared[0]
+        self.recipe = recipe
+        self.runs = recipe.prepared[0]
         if len(self.runs) < _LEAST_RUNS:
             raise InputError(
                 f"{self.runs.source} has {len(self.runs)} usable runs, and training needs at least {_LEAST_RUNS}."
             )
         self.split = recipe.split
-        self.gaussian = self._with_bank(GaussianSurrogate.of_runs(self.runs, self.split.training))
-        if not self.gaussian.scalings[SOLUTION].variance.any():
-            names = ", ".join(self.runs.spaces[SOLUTION].slices)
-            raise InputError(f"{self.runs.source}: {names} is the same in all runs, so sensors have nothing to read.")
 
     def run(self, asked: str) -> Outcome:
         doubts: list[str] = []
-        contenders = {"gaussian": self.gaussian}
-        if asked in ("auto", "coupling", "mixture") and len(self.runs) < _LEAST_FOR_NETWORKS:
+        kinds = ["gaussian", *filter(None, ["mixture", network_kind(self.runs)] if asked == "auto" else [asked])]
+        if asked in ("auto", "coupling", "mixture", "field") and len(self.runs) < _LEAST_FOR_NETWORKS:
             what = "anything else" if asked == "auto" else f"a {asked}"
             doubts.append(f"{len(self.runs)} runs are too few for {what}, so the model is kriging.")
-        elif asked != "gaussian":
-            contenders |= self._others(asked)
+            kinds = ["gaussian"]
         trials = _QUICK_TRIALS if self.recipe.preset == "quick" else _TRIALS if asked == "auto" else _TRIALS_IF_NAMED
-        scores = held_out_scores(list(contenders.values()), self.runs.select(self.split.unseen), trials)
-        kind = best_kind(scores, list(contenders)) if asked == "auto" else list(contenders)[-1]
-        if asked != "auto" and (comparison := compare(scores, kind, "gaussian")).loses:
-            doubts.append(
-                f"On held-out runs the {kind}'s error is {np.exp(comparison.log_ratio):.3g} times kriging's. "
-                "It was kept, as asked."
-            )
+        race = Race(self.runs.select(self.split.unseen), trials)
+        contenders = self._entered(list(dict.fromkeys(kinds)), race, asked == "auto")
+        if asked == "auto":
+            # Conditions mean windows to come, which trials on single runs do not show, and which the field pools best.
+            kind = race.winner("field" if CONDITIONS in self.runs.fields else None)
+        else:
+            kind = list(contenders)[-1]
+            race.finish()
+            if (comparison := race.compare(kind, "gaussian")).loses:
+                doubts.append(
+                    f"On held-out runs the {kind}'s score is {np.exp(comparison.log_ratio):.3g} times kriging's, and "
+                    "lower is better. It was kept, as asked."
+                )
         for doubt in doubts:
             warnings.warn(f"{self.runs.source}: {doubt}", TrustWarning, stacklevel=4)
 
-        kriging: Surrogate = GaussianSurrogate.of_runs(self.runs)
-        kriging = self._with_bank(kriging) if kind == "gaussian" else self._with_bank(kriging, _BASELINE_VALUES)
+        scores = race.scores()
+        kriging = self._final_kriging(kept=kind == "gaussian")
         kept = kriging if kind == "gaussian" else contenders[kind]
         if (
             asked == "auto"
-            and self._complete()
-            and gains_by_refining(kept, contenders.get("mixture", kept), scores["sensors"])
+            and self._complete
+            and gains_by_refining(kept, contenders.get("mixture", kept), race.sensors)
         ):
             kept.refiner = LayoutNetworks(kept)
-        return Outcome(kept, kriging, scores, doubts)
+        return Outcome(kept, kriging, scores, doubts, self._more_runs_help(contenders[kind], race))
+
+    def fit(self, kind: str) -> Surrogate:
+        """Every model keeps the mixture's bank, on which any sensor can be tried."""
+        if kind in ("gaussian", "mixture"):
+            return getattr(self, kind)
+        surrogate = surrogate_class(kind).fit(self._training)
+        surrogate.bank = self.mixture.bank
+        return surrogate
+
+    @cached_property
+    def gaussian(self) -> Surrogate:
+        gaussian = GaussianSurrogate.of_runs(self.runs, self.split.training)
+        if not gaussian.scalings[SOLUTION].variance.any():
+            names = ", ".join(self.runs.spaces[SOLUTION].slices)
+            raise InputError(f"{self.runs.source}: {names} is the same in all runs, so sensors have nothing to read.")
+        gaussian.bank = Bank.of_runs(gaussian.scalings, self.runs, self._seen, self.split.unseen)
+        return gaussian
 
     @cached_property
     def mixture(self) -> Surrogate:
         return MixtureSurrogate.fit(self._training)
 
-    def fit(self, kind: str) -> Surrogate:
-        """Every model keeps the mixture's bank, on which any sensor can be tried."""
-        if kind == "mixture":
-            return self.mixture
-        surrogate = surrogate_class(kind).fit(self._training)
-        surrogate.bank = surrogate.bank or self.mixture.bank
-        return surrogate
+    def _entered(self, kinds: list[str], race: Race, is_auto: bool) -> dict[str, Surrogate]:
+        """From the simplest. A spare core trains the field while those in closed form are fitted and scored."""
+        contenders = {}
+
+        def enter(kind: str) -> None:
+            surrogate = self.fit(kind)
+            if not (is_auto and kind == "mixture" and not isinstance(surrogate, MixtureSurrogate)):  # That is kriging.
+                contenders[kind] = surrogate
+                race.enter(kind, surrogate)
+
+        with self.recipe.ahead("fit", "field") if is_auto and "field" in kinds else nullcontext():
+            for kind in kinds[:-1]:
+                enter(kind)
+        enter(kinds[-1])
+        return contenders
+
+    def _final_kriging(self, kept: bool) -> Surrogate:
+        """Of more runs than the contender had. Any that it keeps as unseen play no part in its fit."""
+        spare = len(self.runs) >= _RUNS_TO_SPARE
+        seen = self._seen if spare else np.arange(len(self.runs))
+        kriging = GaussianSurrogate.of_runs(self.runs, np.sort(seen))
+        sizes = () if kept else (_BASELINE_VALUES,)
+        kriging.bank = Bank.of_runs(
+            kriging.scalings, self.runs, seen, self.split.unseen[: None if spare else 0], *sizes
+        )
+        return kriging
+
+    def _more_runs_help(self, kept: Surrogate, race: Race) -> bool:
+        """By how far the field overfits; or else by what a model in closed form loses without half of them."""
+        if kept.has_likelihood:
+            return bool(np.log(kept.own_error.inflation) / 2 > _WORTH_MORE_RUNS)
+        half = self.split.training[::2]
+        if len(half) < _LEAST_RUNS:
+            return True
+        bank = kept.runs
+        if kept.kind == "mixture" and len(bank.members) > 1:
+            fewer = self.mixture.with_runs(len(bank.labels) // 2)  # type: ignore[operator]
+        else:
+            fewer = GaussianSurrogate.of_runs(self.runs, half)
+            fewer.bank = self.gaussian.bank
+        race.enter("half", fewer)
+        return race.compare("half", fewer.kind).log_ratio > _WORTH_MORE_RUNS
 
     @property
     def _training(self) -> Training:
@@ -103,26 +173,12 @@ class Contest:
 
         return Training(self.runs, self.split, self.gaussian, train)
 
-    def _others(self, asked: str) -> dict[str, Surrogate]:
-        """From the simplest."""
-        kinds = [asked]
-        if asked == "auto":
-            kinds = ["mixture"] * isinstance(self.mixture, MixtureSurrogate) + ["coupling"] * self._suits_a_coupling()
-        return {kind: self.fit(kind) for kind in kinds}
+    @property
+    def _seen(self) -> np.ndarray:
+        return np.r_[self.split.training, self.split.held_out]
 
-    def _suits_a_coupling(self) -> bool:
-        """It needs coordinates for its networks to be smooth in."""
-        stations, vector = Stations.of(self.runs.spaces[SOLUTION]), self.runs.spaces.get(VECTOR)
-        return (stations is None or stations.placed) and (
-            vector is None or vector.model_channels <= _MOST_HIDDEN_CHANNELS
-        )
-
+    @property
     def _complete(self) -> bool:
         """Whether sensors can be tried on real values, and not on those that fill gaps."""
         field = self.runs.fields[SOLUTION]
         return field.positions is None and np.isnan(field.values[:64]).mean() < 0.05
-
-    def _with_bank(self, surrogate: Surrogate, *most_values: float) -> Surrogate:
-        seen = np.r_[self.split.training, self.split.held_out]
-        surrogate.bank = Bank.of_runs(surrogate.scalings, self.runs, seen, self.split.unseen, *most_values)
-        return surrogate

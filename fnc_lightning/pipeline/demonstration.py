@@ -42,6 +42,7 @@ def demonstrate(
     cases: int | None = None,
     overwrite: bool = False,
     seed: int = 0,
+    accelerator: str = "auto",
     say: Callable[[str], None] = print,
 ) -> dict[str, dict[str, Any]]:
     """Run every stage that is not finished, write the results into ``out``, and return the scores by method.
@@ -55,10 +56,11 @@ def demonstrate(
         cases: How many fresh ones every method is scored on.
         overwrite: Whether to replace a model of other settings in ``out``.
         seed: Of all random numbers.
+        accelerator: ``auto``, ``cpu`` or ``gpu``.
         say: Is told each stage as it starts.
     """
     configs = problem_folder(problem)
-    recipe = Recipe.for_problem(configs, out, preset, settings, devices, seed)
+    recipe = Recipe.for_problem(configs, out, preset, settings, devices, seed, accelerator)
     say(f"[1/5] Simulating {configs.name}")
     say(f"[2/5] Training on {len(recipe.runs.ensemble):,} runs, with the {preset} preset")
     model = train_recipe(recipe, "coupling", out / "model", overwrite)

@@ -1,18 +1,21 @@
 """The posteriors of all cases in a file of readings, as one dataset."""
 
-from collections import Counter
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import xarray as xr
 
+from fnc_lightning.errors import TrustWarning
+from fnc_lightning.inference.window_datasets import along_cases
 from fnc_lightning.progress import progress
-from fnc_lightning.sensors.readings import Readings
+from fnc_lightning.sensors.evidence import Evidence
 
-__all__ = ["chains_for", "infer_cases"]
+__all__ = ["chains_for", "infer_cases", "warn_of_many_networks"]
 
-_REFINED_LAYOUTS = 4  # In one file. The network for each takes seconds.
-_MANY_CASES, _FEW_CHAINS = 50, 128  # Their scatter adds about 1% to the squared error, and they take half the time.
+_FEW_LAYOUTS = 8
+_MANY_CASES = 50
+_FEW_CHAINS = 128  # Their scatter adds about 1% to the squared error, and they take half the time.
 
 
 def chains_for(cases: int, sampler: str) -> int | None:
@@ -20,21 +23,26 @@ def chains_for(cases: int, sampler: str) -> int | None:
     return _FEW_CHAINS if cases > _MANY_CASES and sampler == "smc" else None
 
 
-def infer_cases(cases: Mapping[Any, Readings], infer: Callable[[Readings, bool], xr.Dataset]) -> xr.Dataset:
-    """``infer`` is told whether the case's layout is among the commonest, which are worth a network of their own."""
-    layouts = {key for key, _ in Counter(each.sites.key for each in cases.values()).most_common(_REFINED_LAYOUTS)}
-    results = [infer(each, each.sites.key in layouts) for each in progress(cases.values(), "Inferring", len(cases))]
-    return results[0] if None in cases else _along_cases(results, list(cases))
+def warn_of_many_networks(cases: Mapping[Any, Evidence], source: Any) -> None:
+    layouts = {each.windows[0].sites.key for each in cases.values() if len(each) == 1}
+    if len(layouts) > _FEW_LAYOUTS:
+        warnings.warn(
+            f"{source} has {len(layouts)} different layouts, and the model trains a network for each, which takes some "
+            "seconds the first time. A model that is trained with --surrogate named has none.",
+            TrustWarning,
+            stacklevel=3,
+        )
 
 
-def _along_cases(results: list[xr.Dataset], names: list[Any]) -> xr.Dataset:
-    whole_numbers = all(name.lstrip("-").isdecimal() and name == str(int(name)) and len(name) < 19 for name in names)
-    stacked = xr.concat(results, "case", data_vars="all", coords="minimal", compat="override", join="exact")
-    stacked = stacked.assign_coords(case=[int(name) for name in names] if whole_numbers else names)
+def infer_cases(cases: Mapping[Any, Evidence], infer: Callable[[Evidence], xr.Dataset]) -> xr.Dataset:
+    results = [infer(each) for each in progress(cases.values(), "Inferring", len(cases))]
+    if None in cases:
+        return results[0]
+    stacked = along_cases(results, list(cases), [each.names for each in cases.values()])
     for key in ("converged", "effective_samples"):
         stacked[key] = ("case", [each.attrs[key] for each in results])
         stacked.attrs[key] = int(stacked[key].min())
     lines = [
-        f"case {name}: {line}" for name, each in zip(names, results) for line in each.attrs["warnings"].splitlines()
+        f"case {name}: {line}" for name, each in zip(cases, results) for line in each.attrs["warnings"].splitlines()
     ]
     return stacked.assign_attrs(warnings="\n".join(lines))

@@ -11,20 +11,22 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from fnc_lightning.core.ensemble import SOLUTION, Ensemble
+from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, Ensemble, is_hidden
 from fnc_lightning.design.campaign import Campaign
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.planner import checked_count
 from fnc_lightning.design.rounds import Rounds
+from fnc_lightning.devices import resolve_device
 from fnc_lightning.errors import InputError, recording_doubts, warn_all
 from fnc_lightning.evaluation.cases import Cases
 from fnc_lightning.evaluation.scores import Scores, detection_scores, score
 from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.inference.forward import given_values
 from fnc_lightning.inference.posterior import Posterior
+from fnc_lightning.inference.routes import describe_routes
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.io.runs.matching import read_matching_runs
-from fnc_lightning.io.sensor_files import read_readings
+from fnc_lightning.io.sensor_files import read_evidence
 from fnc_lightning.pipeline.arguments import (
     DesignOptions,
     as_sites,
@@ -32,16 +34,16 @@ from fnc_lightning.pipeline.arguments import (
     instrument_of,
     make_planner,
     make_sampler,
-    one_snapshot,
+    one_case,
     plan_around,
 )
-from fnc_lightning.pipeline.inferring import chains_for, infer_cases
+from fnc_lightning.pipeline.inferring import chains_for, infer_cases, warn_of_many_networks
 from fnc_lightning.pipeline.placing import checked_layout, reaching, worth_table
 from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.instrument import ByVariable, Instrument
 from fnc_lightning.sensors.noise import Noise
 from fnc_lightning.surrogates.protocol import Surrogate
-from fnc_lightning.surrogates.storage import MANIFEST, best_device, load_surrogate, read_manifest, save_surrogate
+from fnc_lightning.surrogates.storage import MANIFEST, load_surrogate, read_manifest, save_surrogate
 
 __all__ = ["KRIGING", "Model", "load"]
 
@@ -49,9 +51,11 @@ KRIGING = "kriging"
 _PLACING = ("candidates", "cost", "budget", "exclude", "min_spacing", "route_length", "start", "bound")
 
 
-def load(folder: str | Path) -> "Model":
-    """Open a model's folder, on a GPU where there is one."""
-    return Model(load_surrogate(folder).to(best_device()), read_manifest(folder).get("notes", {}), Path(folder))
+def load(folder: str | Path, accelerator: str = "auto") -> "Model":
+    """Open a model's folder, on the ``cpu`` or a ``gpu``; with ``auto``, on a GPU where there is one."""
+    return Model(
+        load_surrogate(folder).to(resolve_device(accelerator)), read_manifest(folder).get("notes", {}), Path(folder)
+    )
 
 
 class Model:
@@ -71,7 +75,7 @@ class Model:
     def _repr_html_(self) -> str:
         rows = {
             each.name: [
-                "read" if field == SOLUTION else "hidden",
+                {SOLUTION: "read", CONDITIONS: "known"}.get(field, "hidden"),
                 ", ".join(space.domain.names),
                 each.attrs.get("units", ""),
                 str(each.transform),
@@ -80,17 +84,28 @@ class Model:
             for each in space.variables
         }
         table = pd.DataFrame.from_dict(rows, "index", columns=["role", "varies over", "units", "transform"])
-        return f"<p>{html.escape(repr(self))}</p>{table.to_html()}"
+        return f"<p>{html.escape(repr(self))}</p><p>{html.escape(self.summary)}</p>{table.to_html()}"
 
     @property
     def kind(self) -> str:
-        """``coupling``, ``mixture``, ``gaussian`` or ``fno``."""
+        """``coupling``, ``field``, ``mixture``, ``gaussian`` or ``fno``."""
         return self._surrogate.kind
 
     @property
     def description(self) -> str:
         """Its kind, in words."""
-        return self._surrogate.description + ", with a network for each layout" * bool(self._surrogate.refiner)
+        refined = ", with a network for each layout" * bool(self._surrogate.refiner)
+        return (
+            self._surrogate.description + refined + ", calibrated on real readings" * bool(self._surrogate.calibration)
+        )
+
+    @property
+    def summary(self) -> str:
+        """What it is, how it turns readings into posteriors, and whether more runs would help."""
+        sentences = [f"The model is {self.description}.", describe_routes(self._surrogate)]
+        if (helps := self._notes.get("more_runs_help")) is not None:
+            sentences.append("More runs would help." if helps else "More runs would change little.")
+        return " ".join(sentences)
 
     @property
     def coordinates(self) -> tuple[str, ...]:
@@ -105,8 +120,19 @@ class Model:
     @property
     def parameter(self) -> tuple[str, ...]:
         return tuple(
-            name for field, space in self._surrogate.spaces.items() if field != SOLUTION for name in space.slices
+            name for field, space in self._surrogate.spaces.items() if is_hidden(field) for name in space.slices
         )
+
+    @property
+    def conditions(self) -> tuple[str, ...]:
+        """The variables that are known when sensors are read."""
+        spaces = self._surrogate.spaces
+        return tuple(spaces[CONDITIONS].slices) if CONDITIONS in spaces else ()
+
+    @property
+    def calibration(self) -> dict[str, Any] | None:
+        """What `calibrate` found, in the data's own units; None before that."""
+        return self._notes.get("calibration")
 
     @property
     def held_out(self) -> dict[str, Any] | None:
@@ -118,7 +144,11 @@ class Model:
         """Kriging fitted to the same runs, to compare with."""
         if self.kind == "gaussian":
             return self
-        kriging = load(self.folder / KRIGING) if (self.folder / KRIGING / MANIFEST).is_file() else None
+        kriging = (
+            load(self.folder / KRIGING, self._surrogate.device.type)
+            if (self.folder / KRIGING / MANIFEST).is_file()
+            else None
+        )
         # A save that failed halfway leaves kriging of other runs beside the earlier model.
         return kriging if kriging and kriging._notes.get("key") == self._notes.get("key") else None
 
@@ -189,6 +219,7 @@ class Model:
         values: ArrayLike,
         noise: Noise,
         *,
+        conditions: Any = None,
         sampler: str = "smc",
         chains: int | None = None,
         step_size: float | None = None,
@@ -203,7 +234,9 @@ class Model:
         Args:
             positions: ``(sensors, dims)``, stations' names, or a `Layout`, whose sensors are then the ones that read.
             values: ``(sensors, variables)``, with NaN for what was not read, and such as ``"<0.05"`` for a bound.
+                Several windows are ``(windows, sensors, variables)``.
             noise: A number, a mapping by variable, or an array by sensor.
+            conditions: By name, a value or one for each window. What is left out is averaged over.
             sampler: ``smc``, or the paper's ``langevin``.
             chains: How many the sampler runs.
             step_size: For ``langevin``.
@@ -213,8 +246,9 @@ class Model:
             footprint: The radius of a disc whose mean each sensor reads.
             discount: Whether to leave out readings that no run comes near. They are named in a warning either way.
         """
-        readings = one_snapshot((positions, values), self._space, Instrument(noise, detection_limit, bias, footprint))
-        return self._posterior(Evidence.snapshot(readings), make_sampler(sampler, chains, step_size), seed, discount)
+        instrument = Instrument(noise, detection_limit, bias, footprint)
+        evidence = one_case((positions, values, conditions), self._surrogate.spaces, instrument)
+        return self._posterior(evidence, make_sampler(sampler, chains, step_size), seed, discount)
 
     def infer_file(
         self,
@@ -234,30 +268,26 @@ class Model:
     ) -> xr.Dataset:
         """`Posterior.to_xarray` for a file of readings, with a leading ``case`` dimension if it has that column."""
         with recording_doubts() as doubts:
-            cases = read_readings(path, self._space, Instrument(noise, detection_limit, bias, footprint))
-        if not any(np.isfinite(readings.values).any() for readings in cases.values()):
-            raise InputError(f"{path} holds no readings.")
+            cases = self._read_cases(path, Instrument(noise, detection_limit, bias, footprint))
+            if self._surrogate.refiner:
+                warn_of_many_networks(cases, path)
         chosen = make_sampler(sampler, chains_for(len(cases), sampler) if chains is None else chains, step_size)
-        result = infer_cases(
-            cases,
-            lambda readings, refine: self._posterior(
-                Evidence.snapshot(readings), chosen, seed, discount, refine
-            ).to_xarray(at, samples),
-        )
+        result = infer_cases(cases, lambda each: self._posterior(each, chosen, seed, discount).to_xarray(at, samples))
         return result.assign_attrs(warnings="\n".join([*doubts, *result.attrs["warnings"].splitlines()]))
 
     def forward(self, parameter: Mapping[Any, Any], count: int = 100, *, at: Any = None, seed: int = 0) -> xr.Dataset:
         """Solutions that the simulator could give for a parameter, along ``sample``.
 
         Args:
-            parameter: By variable, a number or an array on the training coordinates. What is left out is drawn too.
+            parameter: By variable or condition, a number or an array on the training coordinates. The rest is drawn.
             count: How many to draw.
             at: Positions, or a file of them, in place of the training coordinates.
             seed: Of the draws.
         """
         source = getattr(parameter, "encoding", {}).get("source", "parameter")
         given = given_values(self._surrogate, parameter, source)
-        drawn = self._draw(replace(Evidence.empty(self._space), given=given), count, at, seed)
+        conditions = given.pop(CONDITIONS, np.empty((1, 0)))
+        drawn = self._draw(replace(Evidence.empty(self._space), conditions=conditions, given=given), count, at, seed)
         return drawn[list(self.solution)]
 
     def sample(self, count: int = 100, *, at: Any = None, seed: int = 0) -> xr.Dataset:
@@ -290,13 +320,14 @@ class Model:
             design: by ``batch``, ``adaptive``, ``qmc`` or ``random`` design,
             round_size: and how many at a time, if adaptive.
             cases: Use only the first so many runs.
-            options: The goal and the site's constraints.
+            options: The goal and the site's constraints. By default, all of each case's ``windows`` are read.
         """
         if (layout is None) == (sensors is None):
             raise InputError("Give either a layout or a number of sensors.")
         if cases is not None and cases < 1:
             raise InputError(f"The number of cases is {cases}, but must be 1 or more.")
-        truths = Cases(self._read(runs).select(slice(cases)))
+        truths = Cases.of(self._read(runs), cases, options.get("windows"))
+        options["windows"] = 1 + len(truths.later)
         if sensors is not None:
             experiment, about = (
                 Experiment(make_planner(self._surrogate, noise, **options), truths, design, sensors, round_size),
@@ -327,14 +358,49 @@ class Model:
         fixed = as_sites(layout, self._space, instrument_of(noise, options))
         return worth_table(*plan_around(self._surrogate, fixed, noise, **options))
 
+    def calibrate(
+        self,
+        readings: str | Path,
+        noise: Noise | None = None,
+        truth: Any = None,
+        out: str | Path | None = None,
+        *,
+        overwrite: bool = False,
+        seed: int = 0,
+        detection_limit: ByVariable = None,
+        bias: ByVariable = None,
+        footprint: float | str | None = None,
+    ) -> "Model":
+        """Learn how real readings differ from the simulator's, and write a new model that allows for it.
+
+        Args:
+            readings: A file of past readings, of as many cases as there are.
+            noise: The instrument's own, as in every other call.
+            truth: A file or data frame with ``case``, and the hidden numbers or categories that are known.
+            out: The new model's folder; by default a new one under ``lightning_logs``.
+            overwrite: Whether to replace another model there.
+            seed: Of all random numbers.
+            detection_limit: Of the sensors, as in `infer`;
+            bias: their bias,
+            footprint: and their footprint.
+        """
+        from fnc_lightning.pipeline.calibrating import calibrated  # It makes models, so it imports this one.
+
+        cases = self._read_cases(readings, Instrument(noise, detection_limit, bias, footprint))
+        return calibrated(self, cases, str(readings), truth, out, overwrite, checked_seed(seed))
+
+    def _read_cases(self, path: str | Path, instrument: Instrument) -> dict[str | None, Evidence]:
+        cases = read_evidence(path, self._surrogate.spaces, instrument, self._notes.get("unused", ()))
+        if all(evidence.is_empty for evidence in cases.values()):
+            raise InputError(f"{path} holds no readings.")
+        return cases
+
     def _read(self, runs: Any, screen: bool = True) -> Ensemble:
         request = self._notes.get("request", {"solution": self.solution, "parameter": self.parameter})
         return read_matching_runs(runs, self._surrogate.spaces, request, screen)
 
-    def _posterior(
-        self, evidence: Evidence, sampler: Any, seed: int, discount: bool = True, refine: bool = True
-    ) -> Posterior:
-        posterior = Posterior(self._surrogate, evidence, sampler, checked_seed(seed), discount, refine)
+    def _posterior(self, evidence: Evidence, sampler: Any, seed: int, discount: bool = True) -> Posterior:
+        posterior = Posterior(self._surrogate, evidence, sampler, checked_seed(seed), discount)
         warn_all(posterior.warnings)
         return posterior
 

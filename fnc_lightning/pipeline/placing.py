@@ -2,18 +2,22 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
-from fnc_lightning.core.ensemble import SOLUTION
-from fnc_lightning.design.goals import goal_text
+from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION
+from fnc_lightning.design.goals import DETECTION, goal_text
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.planner import Planner
-from fnc_lightning.errors import InputError
+from fnc_lightning.design.schedule import MOST_WINDOWS
+from fnc_lightning.errors import InputError, warn_all
 from fnc_lightning.evaluation.forecast_check import ForecastCheck
+from fnc_lightning.evaluation.window_forecast import simulated_error
+from fnc_lightning.inference.routes import pools_by_particles
 from fnc_lightning.io.layout_files import sites_table
 from fnc_lightning.sensors.sites import Sites
 
-__all__ = ["checked_layout", "reaching", "worth_table"]
+__all__ = ["checked_layout", "error_by_windows", "reaching", "worth_table"]
 
 _ATTEMPTS = 4
 
@@ -24,6 +28,24 @@ def checked_layout(planner: Planner, sites: Sites, ranked: bool = True) -> Layou
     if (information := check.class_information()) is not None:
         layout = replace(layout, information_gain=information)
     return replace(layout, expected_error=layout.expected_error.clip(0) ** check.exponent())
+
+
+def error_by_windows(planner: Planner, layout: Layout) -> dict[int, float]:
+    """The layout's forecast for fewer windows than planned and for more; empty where windows are not at issue."""
+    planned = planner.question.windows
+    if planner.goal == DETECTION or (planned == 1 and CONDITIONS not in planner.surrogate.spaces):
+        return {}
+    errors = {planned: float(layout.expected_error[-1])}
+    counts = np.geomspace(1, min(max(4 * planned, 16), MOST_WINDOWS), 5).round().astype(int).tolist()
+    for windows in (count for count in counts if not planned / 1.5 < count < 1.5 * planned):
+        other = replace(planner, schedule=replace(planner.schedule, windows=windows))
+        if other.question.windows != windows:
+            return {}
+        if other.question.by_scenarios or (windows > 1 and pools_by_particles(planner.surrogate)):
+            errors[windows] = simulated_error(other, layout.sites, windows)[0]
+        else:
+            errors[windows] = other.error(layout.sites)
+    return dict(sorted(errors.items()))
 
 
 def reaching(planner: Planner, error: float, most: int | None) -> Layout:
@@ -45,4 +67,5 @@ def worth_table(planner: Planner, sites: Sites) -> pd.DataFrame:
     table = sites_table(sites, planner.surrogate.spaces[SOLUTION])
     table = table.assign(error_without=without.clip(0) ** exponent, error_alone=alone.clip(0) ** exponent)
     table.attrs = {"goal": goal_text(planner.goal), "error": max(planner.error(sites), 0) ** exponent}
+    warn_all(planner.warnings)
     return table

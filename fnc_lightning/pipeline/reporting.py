@@ -11,24 +11,23 @@ from fnc_lightning.core.ensemble import SOLUTION, Ensemble, Field
 from fnc_lightning.core.space import Space
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.planner import Planner
-from fnc_lightning.errors import InputError, recording_doubts
+from fnc_lightning.errors import InputError, recording_doubts, warn_all
 from fnc_lightning.evaluation.cases import Cases
 from fnc_lightning.evaluation.scores import detection_scores, score
 from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.inference.datasets import samples_dataset
 from fnc_lightning.inference.posterior import Posterior
 from fnc_lightning.io.atomic import write_text
-from fnc_lightning.io.sensor_files import read_readings
 from fnc_lightning.pipeline.arguments import (
     DesignOptions,
     as_sites,
     instrument_of,
     make_planner,
-    one_snapshot,
+    one_case,
     plan_around,
 )
 from fnc_lightning.pipeline.model import Model, load
-from fnc_lightning.pipeline.placing import checked_layout
+from fnc_lightning.pipeline.placing import checked_layout, error_by_windows
 from fnc_lightning.report.page import Findings, render_page
 from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.instrument import Instrument
@@ -37,6 +36,8 @@ from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.wording import method_name
 
 __all__ = ["model_warnings", "true_run", "write_report"]
+
+_MOST_DRAWN_WINDOWS = 32
 
 
 def write_report(
@@ -105,14 +106,21 @@ def _find(
     surrogate, seed = model._surrogate, options.get("seed", 0)
     space = surrogate.spaces[SOLUTION]
     instrument = instrument_of(noise, options)
-    read, example = (None, "") if readings is None else _first_snapshot(readings, space, instrument)
-    fixed = (
-        as_sites(layout, space, instrument) if layout is not None else read.sites if read and sensors is None else None
-    )
-    truths = None if runs is None else Cases(model._read(runs).select(slice(cases)))
+    read, example = (None, "") if readings is None else _first_case(readings, model, instrument)
+    fixed = None if layout is None else as_sites(layout, space, instrument)
+    if layout is None and sensors is None and read is not None:
+        fixed = max(read.windows, key=lambda window: np.isfinite(window.values).sum()).sites
+    truths = None
+    if runs is not None:
+        given = model._read(runs)
+        truths = Cases.of(given, cases, min(options.get("windows") or given.windows, given.windows))
+    if options.get("windows") is None:
+        options["windows"] = len(read) if read is not None else 1 + len(truths.later) if truths else 1
 
     plans = {}
-    for kind, each in {each.kind: each for each in (model.kriging, model) if each is not None}.items():
+    for kind, each in {
+        each.kind: each for each in (None if model.calibration else model.kriging, model) if each is not None
+    }.items():
         if fixed is None:
             planner = make_planner(each._surrogate, noise, **options)
             sites = planner.optimise(sensors or 0)
@@ -120,20 +128,26 @@ def _find(
             planner, sites = plan_around(each._surrogate, fixed, noise, **options)
         plans[method_name(kind)] = planner, checked_layout(planner, sites, ranked=fixed is None)
     planner, own = plans[method_name(model.kind)]
+    warn_all(planner.warnings)
 
     truth = None
     if read is None:
-        shown = truths or _drawn_case(model, seed)
-        read, truth = _experiment(planner, own, shown).readings(0), true_run(surrogate.spaces, shown, 0)
+        shown = truths or _drawn_case(model, min(planner.schedule.windows, _MOST_DRAWN_WINDOWS), seed)
+        trial = _experiment(planner, own, shown)
+        read = trial.evidence(0, trial.readings(0))
+        truth = true_run(surrogate.spaces, shown, 0)
         origin = "the first of the given runs" if truths else "a draw from the model, not from real data"
         example = f"An example with simulated readings of {origin}."
-    posterior = model._posterior(Evidence.snapshot(read), None, seed, planner.discount)
+    if len(read) > 1:
+        example += f" Its {len(read)} windows are pooled, and the first is shown."
+    posterior = model._posterior(read, None, seed, planner.discount)
 
     if truths is None:
         scores, scored_on = _held_out(model)
     else:
         scores = {name: score(_experiment(*plan, truths), f"Scoring {name}") for name, plan in plans.items()}
         scored_on = f"Measured on {len(truths)} of the given runs, with the layout above"
+        scored_on += f" and {1 + len(truths.later)} windows" * bool(truths.later)
         scored_on += "; kriging placed its own sensors." if fixed is None and len(plans) > 1 else "."
     kriging = plans["kriging"][1] if len(plans) > 1 else None
     name = model.folder.resolve().name
@@ -141,31 +155,39 @@ def _find(
         None if truths is None or planner.threshold is None else detection_scores(_experiment(planner, own, truths))
     )
     findings = Findings(name, own, planner.constraints, kriging, posterior, truth, example, scores, scored_on)
-    return replace(findings, value_map=planner.value_map(own.sites), detection=detection)
+    return replace(
+        findings,
+        value_map=planner.value_map(own.sites),
+        detection=detection,
+        by_windows=error_by_windows(planner, own),
+        calibration=model.calibration,
+    )
 
 
-def _first_snapshot(source: Any, space: Space, noise: Instrument) -> tuple[Readings, str]:
+def _first_case(source: Any, model: Model, noise: Instrument) -> tuple[Evidence, str]:
     """The readings to show, and a sentence that says which they are."""
-    is_file = isinstance(source, str | Path)
-    snapshots = read_readings(source, space, noise) if is_file else {None: one_snapshot(source, space, noise)}
-    for case, readings in snapshots.items():
-        if np.isfinite(readings.values).any():
-            which = "" if case is None else f", case {case} (one of {len(snapshots)})"
-            return (
-                readings,
-                f"From the readings in {Path(source).name}{which}." if is_file else "From the given readings.",
-            )
-    raise InputError(f"{source if is_file else 'The pair of positions and values'} holds no readings.")
+    if not isinstance(source, str | Path):
+        evidence = one_case(source, model._surrogate.spaces, noise)
+        if evidence.is_empty:
+            raise InputError("The pair of positions and values holds no readings.")
+        return evidence, "From the given readings."
+    cases = model._read_cases(source, noise)
+    case = next(name for name, evidence in cases.items() if not evidence.is_empty)
+    which = "" if case is None else f", case {case} (one of {len(cases)})"
+    return cases[case], f"From the readings in {Path(source).name}{which}."
 
 
 def _experiment(planner: Planner, layout: Layout, cases: Cases) -> Experiment:
     return Experiment.of_layout(planner, layout.sites, cases)
 
 
-def _drawn_case(model: Model, seed: int) -> Cases:
+def _drawn_case(model: Model, windows: int, seed: int) -> Cases:
     spaces = model._surrogate.spaces
-    drawn = Posterior(model._surrogate, Evidence.empty(spaces[SOLUTION]), seed=seed + 1).draws(1, spaces)
-    return Cases(Ensemble({name: Field(spaces[name], each) for name, each in drawn.items()}, "a draw from the model"))
+    unread = Evidence((Readings.empty(spaces[SOLUTION]),) * windows, np.empty((windows, 0)))
+    prior = Posterior(model._surrogate, unread, seed=seed + 1)
+    drawn = [prior.draws(1, spaces, window) for window in range(windows)]
+    fields = {name: Field(space, np.concatenate([each[name] for each in drawn])) for name, space in spaces.items()}
+    return Cases.of(Ensemble(fields, "a draw from the model", windows=windows))
 
 
 def _held_out(model: Model) -> tuple[dict[str, Any], str]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fnc_lightning.core.domain import Domain
+from fnc_lightning.core.ensemble import CONDITIONS
 from fnc_lightning.errors import InputError
 from fnc_lightning.inference.marginals import CategoryMarginals, Marginals
 from fnc_lightning.inference.posterior import Posterior
@@ -37,12 +38,13 @@ class Estimate:
 
 def estimates(posterior: Posterior, truth: Mapping[Any, Any] | None, fields: Sequence[str] = ()) -> list[Estimate]:
     """Of every quantity or of some fields', the solution's first. ``truth`` holds one run of any of the variables."""
-    shown = [each for space in posterior.surrogate.spaces.values() for each in quantities(space)]
+    spaces = {name: space for name, space in posterior.surrogate.spaces.items() if name != CONDITIONS}
+    shown = [each for space in spaces.values() for each in quantities(space)]
     names = dict.fromkeys(each.variable.name for each in shown)
     if truth is not None and not any(name in truth for name in names):
         raise InputError(f"The truth has none of the model's variables, which are {', '.join(names)}.")
     found = []
-    for field in fields or posterior.surrogate.spaces:
+    for field in fields or spaces:
         space = posterior.surrogate.spaces[field]
         chunks = [each for _, each in posterior.marginals(field, space.domain.nodes)]
         samples = posterior.draws(_FUNCTION_SAMPLES if space.domain.dims else _SCALAR_SAMPLES, {field: space})[field]

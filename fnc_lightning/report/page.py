@@ -17,9 +17,10 @@ from fnc_lightning.io.layout_files import place_texts
 from fnc_lightning.report.answers import answers
 from fnc_lightning.report.figures import png
 from fnc_lightning.report.layouts import plot_expected_error, plot_site
+from fnc_lightning.report.monitoring import plot_error_by_windows, plot_readings
 from fnc_lightning.report.posteriors import plot_posterior
 from fnc_lightning.report.scores import plot_calibration, plot_comparison, scored_variables
-from fnc_lightning.wording import goal_phrase
+from fnc_lightning.wording import calibration_sentences, goal_phrase
 
 __all__ = ["Findings", "render_page"]
 
@@ -43,6 +44,8 @@ class Findings:
         warnings: Reasons for doubt. The page adds the posterior's and those that the scores give.
         value_map: What one more sensor would gain at each node.
         detection: Its scores on given runs, if that is the goal.
+        by_windows: The layout's expected error for some numbers of windows.
+        calibration: What was found about the simulator, if the model is calibrated.
     """
 
     name: str
@@ -57,6 +60,8 @@ class Findings:
     warnings: Sequence[str] = ()
     value_map: np.ndarray | None = None
     detection: Mapping[str, Any] | None = None
+    by_windows: Mapping[int, float] | None = None
+    calibration: Mapping[str, Any] | None = None
 
 
 def render_page(findings: Findings) -> str:
@@ -68,6 +73,10 @@ def render_page(findings: Findings) -> str:
         "expected_error": plot_expected_error(layout, findings.kriging),
         "posterior": plot_posterior(findings.posterior, findings.truth),
     }
+    if findings.by_windows:
+        figures["windows"] = plot_error_by_windows(findings.by_windows)
+    if findings.calibration:
+        figures["simulator"] = plot_readings(findings.calibration)
     if scores:
         figures["calibration"] = plot_calibration(list(scores.values())[-1])
     if len(scores) > 1:
@@ -82,6 +91,7 @@ def render_page(findings: Findings) -> str:
         images={name: _embedded(figure) for name, figure in figures.items()},
         sensor_columns=place_texts(layout.sites.positions, layout.space) | layout.sites.extra,
         goal=goal_phrase(layout.goal),
+        simulator=calibration_sentences(findings.calibration) if findings.calibration else [],
         answers=answers(findings.posterior),
     )
 

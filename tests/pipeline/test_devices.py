@@ -12,7 +12,7 @@ import fnc_lightning as fnc
 from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.networks import losses
 from fnc_lightning.surrogates.amortised import network
-from fnc_lightning.surrogates.amortised.refinement import LayoutNetworks
+from fnc_lightning.surrogates.amortised.cache import LayoutNetworks
 from fnc_lightning.surrogates.coupling.blur import Blur, Ladder
 from fnc_lightning.surrogates.storage import best_device
 

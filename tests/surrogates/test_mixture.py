@@ -11,7 +11,7 @@ from toys import bump, bumps, trained
 
 from fnc_lightning.evaluation.choice import best_kind, compare, held_out_scores
 from fnc_lightning.io.runs.read import read_runs
-from fnc_lightning.surrogates.amortised.refinement import LayoutNetworks
+from fnc_lightning.surrogates.amortised.cache import LayoutNetworks
 
 SENSORS, NOISE = np.array([0.25, 0.5, 0.75]), 0.05
 

@@ -1,0 +1,1 @@
+"""Learn from real readings how far off a simulator is."""

@@ -1,0 +1,149 @@
+"""What a calibration has found, in the data's own units."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from fnc_lightning.calibration.past_cases import Drawn, PastCase
+from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.inference.window_likelihood import each_alone
+from fnc_lightning.io.layout_files import place_texts
+from fnc_lightning.sensors.calibration import Calibration, variable_numbers
+from fnc_lightning.surrogates.protocol import Surrogate
+
+__all__ = ["findings"]
+
+_PLOTTED = 1500
+_FAULTY = 2.0  # Times the usual error.
+_CLEAR = 3.0  # Standard errors of an offset,
+_LARGE = 0.7  # and its share of the usual error, from which a sensor is named.
+_WINDOWS = (10, 100)
+
+
+class _Units:
+    """From errors in one variable's features to its own units, or to a factor where it has a transform."""
+
+    def __init__(self, surrogate: Surrogate, calibration: Calibration, number: int) -> None:
+        scaling = surrogate.scalings[SOLUTION]
+        variable = scaling.space.variables[number]
+        transform = variable.transform
+        channel = scaling.space.model_slices[variable.name].start
+        self.name = variable.name
+        self.units = str(variable.attrs.get("units", "")).removeprefix(
+            "1" if variable.attrs.get("units") == "1" else ""
+        )
+        self._scale = float(scaling.scale[channel]) * (
+            transform.scale / (2 * np.pi) if transform.kind == "circular" else 1
+        )
+        own = transform.scale if transform.kind == "asinh" else 0.0
+        self.linear_below = max(own, float(calibration.finest[channel])) if transform.warps else 0.0
+
+    def quiet(self, error: float) -> float:
+        return float(self.linear_below * np.sinh(error * self._scale) if self.linear_below else error * self._scale)
+
+    def loud(self, error: float) -> float:
+        return float(np.exp(error * self._scale) if self.linear_below else error * self._scale)
+
+    def shift(self, offset: float, loud: bool) -> str:
+        """Such as "2.1 dB too high with a signal"."""
+        side = "high" if offset > 0 else "low"
+        when = f"of {self.name} {'with' if loud else 'without'} a signal"
+        if loud and self.linear_below:
+            return f"too {side} by a factor of {self.loud(abs(offset)):.2g} in readings {when}"
+        return f"too {side} by {self.quiet(abs(offset)):.2g} {self.units}".rstrip() + f" in readings {when}"
+
+
+@torch.no_grad()
+def findings(surrogate: Surrogate, cases: Sequence[PastCase], drawn: Sequence[Drawn]) -> dict[str, Any]:
+    """As JSON. An error's size is that of a typical sensor, with all terms that vary together."""
+    calibration = surrogate.calibration
+    assert calibration is not None
+    space = surrogate.spaces[SOLUTION]
+    units = [_Units(surrogate, calibration, number) for number in range(len(space.variables))]
+    variables = torch.arange(len(units), device=surrogate.device)
+    signals = calibration.power.new_tensor([[0.0], [1e6]]).expand(-1, len(units))
+    errors = calibration(signals, 0 * variables, variables)
+    own = errors.lasting - calibration.terms["sensors"].doubt[:, :1]
+    lasting = sum((each.square() for each in errors.case), own.clamp(min=0))
+    total = sum((each.square() for each in errors.window), errors.variance + lasting)
+    sizes = total.sqrt().cpu().numpy()
+    share = float((lasting.sum(0) / total.sum(0)).mean())
+
+    suspects = _suspects(surrogate, calibration, units, sizes)
+    sample = _sample(surrogate, cases, drawn)
+    by_variable = {}
+    for number, each in enumerate(units):
+        predicted, read, sensors = sample[:3, sample[3] == number][:, :_PLOTTED]
+        if len(read):
+            by_variable[each.name] = {
+                "units": each.units,
+                "quiet": each.quiet(sizes[0, number]),
+                "loud": each.loud(sizes[1, number]),
+                "linear_below": each.linear_below,
+                "sample": {
+                    "predicted": [float(f"{value:.6g}") for value in predicted],
+                    "read": [float(f"{value:.6g}") for value in read],
+                    "suspect": np.isin(sensors, list(suspects)).astype(int).tolist(),
+                },
+            }
+    shared = calibration.terms["shared"]
+    offsets = (shared.offsets * shared.seen[:, None]).cpu().numpy()
+    return {
+        "cases": len(cases),
+        "windows": sum(case.windows.count for case in cases),
+        "readings": sample.shape[1],
+        "variables": by_variable,
+        "freedom": float(calibration.terms["scatter"].freedom.min()),
+        "lasting": share,
+        "worth": {str(count): count / (1 + (count - 1) * share) for count in _WINDOWS},
+        "sensors": list(suspects.values()),
+        "shared": [
+            f"are {units[number].shift(offsets[loud, number], bool(loud))}"
+            for loud, number in np.argwhere(np.abs(offsets) > _LARGE * sizes / 2)
+        ],
+        "check": None,
+    }
+
+
+def _suspects(
+    surrogate: Surrogate, calibration: Calibration, units: list[_Units], sizes: np.ndarray
+) -> dict[int, dict[str, str]]:
+    """By the sensor's index in the calibration."""
+    term = calibration.terms["sensors"]
+    offsets = term.offsets.cpu().numpy()
+    doubts = term.doubt.sqrt().cpu().numpy()
+    factors = calibration.log_factors.exp().cpu().numpy()
+    space = surrogate.spaces[SOLUTION]
+    texts = place_texts(calibration.places.cpu().numpy(), space)
+    suspects = {}
+    for index in range(1, len(factors)):
+        place, number = divmod(index - 1, len(units))
+        found = []
+        if factors[index] > _FAULTY:
+            found.append(f"looks faulty: its error in {units[number].name} is {factors[index]:.2g} times the others'")
+        for loud, offset in enumerate(offsets[:, index]):
+            if abs(offset) > max(_CLEAR * doubts[loud, index], _LARGE * sizes[loud, number]):
+                found.append(f"is {units[number].shift(offset, bool(loud))}")
+        if found:
+            position = "at " + ", ".join(f"{name} = {column[place]}" for name, column in texts.items())
+            name = texts[space.stations][place] if space.stations in texts else ""
+            suspects[index] = {"sensor": name or position, "finding": ", and ".join(found)}
+    return suspects
+
+
+def _sample(surrogate: Surrogate, cases: Sequence[PastCase], drawn: Sequence[Drawn]) -> np.ndarray:
+    """Each reading's prediction, value, sensor and variable, ``(4, readings)``, in random order."""
+    space = surrogate.spaces[SOLUTION]
+    last = np.cumsum(space.widths) - 1
+    columns = []
+    for case, own in zip(cases, drawn):
+        for group, part in zip(case.windows.groups, own.parts):
+            weights = each_alone(part, surrogate.calibration).log_joint.softmax(-1)[..., None]
+            mean = (weights * part.expected.prediction.mean).sum(2).mean(0)
+            predicted, read = (group.response.in_units(each) for each in (mean, group.features))
+            sensors = group.sensors.cpu().numpy().reshape(*read.shape[:2], -1)[..., last]
+            every = np.stack([predicted, read, sensors, np.broadcast_to(variable_numbers(space)[last], read.shape)])
+            columns.append(every[:, np.isfinite(read)])
+    return np.random.default_rng(0).permutation(np.concatenate(columns, 1), axis=1)
