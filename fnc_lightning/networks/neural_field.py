@@ -1,8 +1,10 @@
 """A neural field that gives the distribution of a function's values at any points."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
+from torch.nn.functional import glu, linear, softplus
 
 from fnc_lightning.networks.low_rank import Prediction
 
@@ -10,6 +12,7 @@ __all__ = ["EMBEDDING", "NeuralField"]
 
 EMBEDDING = 16  # Learned numbers for each node, for what its position does not say.
 _CODE_WIDTH = 96
+_ROWS_AT_ONCE = 3072  # Keeps the activations in the processor's cache.
 
 
 class NeuralField(nn.Module):
@@ -55,7 +58,7 @@ class NeuralField(nn.Module):
         self.code = nn.Sequential(
             nn.Linear(code_size, _CODE_WIDTH), nn.SiLU(), nn.Linear(_CODE_WIDTH, _CODE_WIDTH), nn.SiLU(), summary
         )
-        self.layers = nn.ModuleList(nn.Linear(width, 2 * width) for _ in range(depth))
+        self.layers: Any = nn.ModuleList(nn.Linear(width, 2 * width) for _ in range(depth))
         self.readout = nn.Linear(width, channels * components * self._outputs)
         for last in (summary, self.readout):
             last.weight.data *= 0.1
@@ -70,13 +73,19 @@ class NeuralField(nn.Module):
         """
         shift, logits, scores, gains = self.code(codes).split(self._parts, -1)
         hidden = places + (self.shift(codes) + shift)[..., None, :]
-        for layer in self.layers:
-            value, gate = layer(hidden).chunk(2, -1)
-            hidden = torch.addcmul(hidden, value, gate.tanh())
-        outputs = self.readout(hidden).view(*codes.shape[:-1], -1, self.components, self._outputs).transpose(-2, -3)
+        rows = hidden.flatten(0, -2)
+        parts = [self._outputs_of(each) for each in rows.split(_ROWS_AT_ONCE if rows.is_cpu else max(len(rows), 1))]
+        outputs = (parts[0] if len(parts) == 1 else torch.cat(parts)).view(*codes.shape[:-1], -1, self.components, self._outputs).transpose(-2, -3)
         scores = scores.unflatten(-1, (self.components, -1))
         gains = (gains.unflatten(-1, (self.components, 1, -1)) - 0.5).exp()
         mean = outputs[..., 0] + scores @ basis.mT
         factors = torch.cat([outputs[..., 2:], basis[..., None, :, :] * gains], -1)
         spread = softplus(2 * outputs[..., 1] - 1) + self.least_spread
         return Prediction(logits.log_softmax(-1), mean, factors, spread.square())
+
+    def _outputs_of(self, hidden: Tensor) -> Tensor:
+        r"""Each layer adds :math:`v \tanh g = 2 v \, \sigma(2 g) - v`. The sigmoid is three times as quick."""
+        for layer in self.layers:
+            doubled = linear(hidden, 2 * layer.weight, 2 * layer.bias)
+            hidden = torch.add(hidden, doubled.chunk(2, -1)[0], alpha=-0.5) + glu(doubled)
+        return self.readout(hidden)
