@@ -69,7 +69,11 @@ class FourierOperator(nn.Module):
 
     def forward(self, inputs: Tensor, noise: Tensor) -> Tensor:
         """From ``(count, inputs, *shape)`` and ``(count, noises, *shape)`` to ``(count, outputs, *shape)``."""
-        values = torch.cat([inputs, noise], 1)
+        # CUDA has no FFT in bfloat16, and in float16 only for powers of two.
+        with torch.autocast("cuda" if inputs.is_cuda else "cpu", enabled=False):
+            return self._forward(torch.cat([inputs, noise], 1).to(self.fno.projection.fcs[0].weight.dtype))
+
+    def _forward(self, values: Tensor) -> Tensor:
         for axis, size, wraps in self._odd_axes:
             # A further node would put a seam into a periodic axis, so that is resampled instead.
             values = _resample(values, axis, size + 1) if wraps else _repeat_last(values, axis)
@@ -88,7 +92,8 @@ class FourierOperator(nn.Module):
 
     def by_products(self, values: Tensor, modes: LowModes) -> Tensor:
         """The same function of the same weights. With cells first and channels last, each step is one product."""
-        count, blocks = len(values), self.fno.fno_blocks
+        count = len(values)
+        blocks = self.fno.fno_blocks
         hidden = _perceptron(self.fno.lifting, values.flatten(2).permute(2, 0, 1).contiguous())
         for layer, (convolution, skip) in enumerate(zip(blocks.convs, blocks.fno_skips)):
             hidden = gelu(hidden) if layer else hidden
@@ -106,7 +111,8 @@ class _HermitianSpectra(TorchFunctionMode):
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if function is not torch.fft.irfftn:
             return function(*args, **kwargs or {})
-        spectrum, leading = args[0], list(kwargs["dim"])[:-1]
+        spectrum = args[0]
+        leading = list(kwargs["dim"])[:-1]
         mirrored = spectrum.flip(leading).roll([1] * len(leading), leading) if leading else spectrum
         # Only the frequencies 0 and size / 2 of the last axis hold their own conjugates.
         own = 2 * torch.arange(spectrum.shape[-1], device=spectrum.device) % kwargs["s"][-1] == 0

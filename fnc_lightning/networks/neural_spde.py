@@ -40,14 +40,18 @@ class NeuralSPDE(nn.Module):
         substeps: int = 1,
     ) -> None:
         super().__init__()
-        self.shape, self.depth, self.substeps, self.steps = tuple(shape), depth, substeps, outputs * substeps
+        self.shape = tuple(shape)
+        self.depth = depth
+        self.substeps = substeps
+        self.steps = outputs * substeps
         kept = [min(modes, (size + 1) // 2) for size in shape]
         self.modes = LowModes(shape, [range(1 - each, each) for each in kept[:-1]] + [range(kept[-1])])
         self.kernel = nn.Parameter(torch.randn(self.steps, len(self.modes), width, width, dtype=torch.cfloat) / width)
         self.lift = nn.Linear(inputs, width)
         self.spread = nn.Linear(noises // self.steps, width, bias=False)
         self.features = nn.Sequential(nn.Linear(width, width), nn.GELU())
-        self.drift, self.gain = nn.Linear(width, width), nn.Linear(width, width)
+        self.drift = nn.Linear(width, width)
+        self.gain = nn.Linear(width, width)
         nn.init.constant_(self.gain.bias, 1 / substeps)  # The noise starts out additive.
         self.read_out = nn.Sequential(nn.Linear(width, width), nn.GELU(), nn.Linear(width, 1))
 
@@ -66,11 +70,17 @@ class NeuralSPDE(nn.Module):
 
     def _convolve(self, kernel: Tensor, sources: Tensor) -> Tensor:
         """K ∗ sources, ``(steps, cells, count, width)``, at the end of each step. A lone source is the first step's."""
+        # Its transforms sum over all cells, for which half precision has too few digits.
+        with torch.autocast("cuda" if sources.is_cuda else "cpu", enabled=False):
+            return self._by_transforms(kernel, sources.to(kernel.dtype))
+
+    def _by_transforms(self, kernel: Tensor, sources: Tensor) -> Tensor:
         cells, count, width = sources.shape[1:]
         flat = sources.flatten(2)
         spectra = torch.bmm(self.modes.analysis.expand(len(flat), -1, -1), flat)
         low = spectra.view(len(flat), -1, 2, count, width).transpose(2, 3).flatten(3).unbind()
-        lags, responses = kernel.unbind(), []
+        lags = kernel.unbind()
+        responses = []
         for step in range(self.steps):
             felt = [each @ lags[step - earlier] for earlier, each in enumerate(low[: step + 1])]
             responses.append(sum(felt[1:], felt[0]))
