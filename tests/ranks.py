@@ -1,7 +1,9 @@
 """Run stages on several CPU ranks. They are forked from this one process, which saves importing Lightning in each."""
 
+import atexit
 import json
 import sys
+import time
 from pathlib import Path
 
 import torch
@@ -29,6 +31,15 @@ class OnlyRankZeroWrites(Callback):
 
         if not trainer.is_global_zero:
             sys.addaudithook(refuse)
+
+
+class FailsAsUnderNCCL(Callback):
+    """There, a rank that exits normally waits for the others, which wait for it."""
+
+    def on_train_start(self, trainer, module):
+        atexit.register(time.sleep, 600)
+        if not trainer.is_global_zero:
+            raise RuntimeError("out of memory")
 
 
 if __name__ == "__main__":

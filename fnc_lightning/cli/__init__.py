@@ -9,6 +9,8 @@ import re
 import signal
 import sys
 import threading
+import time
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -22,6 +24,7 @@ __all__ = ["main"]
 
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
+_SECONDS_FOR_RANK_ZERO = 2  # To say where the checkpoint is, before another rank's exit gets it killed.
 
 
 class _UsageError(Exception):
@@ -38,7 +41,35 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        status = _run(list(sys.argv[1:] if arguments is None else arguments))
+    except Exception:
+        if _rank() is None:
+            raise
+        traceback.print_exc()
+        status = 1
+    if status and _rank() is not None:
+        _end_job(status)
+    return status
+
+
+def _rank() -> int | None:
+    """Of this process, if it is one of several that train together."""
+    distributed = sys.modules.get("torch.distributed")
+    together = distributed and distributed.is_available() and distributed.is_initialized()
+    return distributed.get_rank() if distributed and together else None
+
+
+def _end_job(status: int) -> NoReturn:
+    """Leave at once, so that the launcher ends the other ranks. Under NCCL, a normal exit would wait for them."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    if status == Terminated().code and _rank():
+        time.sleep(_SECONDS_FOR_RANK_ZERO)
+    os._exit(status)
+
+
+def _run(arguments: list[str]) -> int:
     parser = _Parser(prog="fnc", description="Where to put a few sensors, and what their readings say about the rest.")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for group in (demonstration, models, sensing, reports, experiments, lightning):

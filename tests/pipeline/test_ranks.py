@@ -7,12 +7,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from pytorch_lightning import Trainer
 from toys import TINY, bumps
 
 from fnc_lightning.pipeline.configs import FILE_CONFIGS, merge
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.surrogates.storage import load_folder
+from fnc_lightning.tasks.datamodules import FileDataModule
+from fnc_lightning.tasks.inr import INRModule
 
+TESTS = Path(__file__).parents[1]
+ENVIRONMENT = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": f"{TESTS}{os.pathsep}{TESTS.parent}"}
 TRAINED = ("inr_solution", "ebm", "fno")
 RUNS, CASES = 67, 3  # Neither divides evenly, and with 8 ranks some have no case and no held-out run in a last batch.
 
@@ -44,9 +49,7 @@ def results(tmp_path_factory):
     changes = {"model": {"init_args": trials}, "data": {"init_args": {"test_cases": CASES}}}
     jobs += [job("test", "bed", ranks, changes) for ranks in (1, 2, 8)]
     (folder / "jobs.json").write_text(json.dumps(jobs))
-    tests = Path(__file__).parents[1]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(tests)}
-    subprocess.run([sys.executable, tests / "ranks.py", folder / "jobs.json"], check=True, env=environment, timeout=400)
+    subprocess.run([sys.executable, TESTS / "ranks.py", folder / "jobs.json"], check=True, env=ENVIRONMENT, timeout=400)
     return folder
 
 
@@ -83,3 +86,33 @@ def test_trial_scores_are_the_same_on_any_number_of_ranks(results):
     for scores in others:
         np.testing.assert_allclose(scores["solution"]["error_by_case"], one["solution"]["error_by_case"], rtol=1e-6)
         assert scores["variables"]["u"]["rank_histogram"] == one["variables"]["u"]["rank_histogram"]
+
+
+def test_an_error_on_one_rank_ends_the_job_where_a_normal_exit_would_hang(tmp_path):
+    bumps(RUNS, points=9).to_netcdf(tmp_path / "runs.nc")
+    line = "fit --config configs/file/inr_solution.yaml --model.latent_size 2 --model.bandwidth 1 --trainer.devices 2"
+    command = [sys.executable, "-m", "fnc_lightning", *line.split(), "--trainer.callbacks=ranks.FailsAsUnderNCCL"]
+    done = subprocess.run(command, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True, timeout=200)
+    assert done.returncode and "out of memory" in done.stderr
+    assert done.stderr.count("2 devices are processes on the CPU") == (not torch.cuda.is_available())
+
+
+def test_rank_zero_has_all_threads_while_it_works_alone(tmp_path, monkeypatch):
+    threads = [8]
+    seen = {}
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads[-1])
+    monkeypatch.setattr(torch, "set_num_threads", threads.append)
+
+    def noting(name):
+        method = getattr(INRModule, name)
+        return lambda *arguments: seen.update({name: threads[-1]}) or method(*arguments)
+
+    for name in ("start", "loss", "export"):
+        monkeypatch.setattr(INRModule, name, noting(name))
+    module = INRModule(latent_size=2, bandwidth=1, width=8)
+    threads.append(1)  # As Lightning's launcher does.
+    monkeypatch.setattr(Trainer, "world_size", 8)
+    monkeypatch.setattr(INRModule, "predict_all", lambda *_: torch.zeros(RUNS, 2))
+    bumps(RUNS, points=9).to_netcdf(tmp_path / "runs.nc")
+    Trainer(fast_dev_run=True, default_root_dir=tmp_path).fit(module, FileDataModule(str(tmp_path / "runs.nc"), "u"))
+    assert seen == {"start": 8, "loss": 1, "export": 8} and threads[-1] == 1
