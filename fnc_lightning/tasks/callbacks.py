@@ -1,4 +1,7 @@
-"""Callbacks that log pictures to TensorBoard. They run on rank zero alone, and leave the training as it is."""
+"""Callbacks that log pictures to TensorBoard, and scalars to any logger.
+
+They run on rank zero alone, and leave the training as it is.
+"""
 
 import io
 import math
@@ -46,6 +49,7 @@ class _Pictures(Callback, ABC):
     """
 
     only_watches = True
+    logs_scalars = False  # If so, `_record` is also called where no logger takes pictures, with no writer.
 
     def __init__(self, every_n_epochs: int | None = None) -> None:
         if every_n_epochs is not None and every_n_epochs < 1:
@@ -64,11 +68,13 @@ class _Pictures(Callback, ABC):
     def _record(self, module: Any, writer: Any, step: int) -> None: ...
 
     def _log(self, trainer: Trainer, module: Any) -> None:
-        loggers = [each for each in trainer.loggers if isinstance(each, TensorBoardLogger)]
-        if loggers and trainer.is_global_zero and trainer.global_step != self._logged_step:
+        writers = (each.experiment for each in trainer.loggers if isinstance(each, TensorBoardLogger))
+        writer = next(writers, None)
+        is_heard = writer is not None or (self.logs_scalars and bool(trainer.loggers))
+        if is_heard and trainer.is_global_zero and trainer.global_step != self._logged_step:
             self._logged_step = trainer.global_step
             with torch.random.fork_rng([module.device] if module.device.type == "cuda" else []), torch.no_grad():
-                self._record(module, loggers[0].experiment, trainer.global_step)
+                self._record(module, writer, trainer.global_step)
 
 
 class Reconstructions(_Pictures):
@@ -111,6 +117,8 @@ class PlacementProbe(_Pictures):
         cases: How many held-out runs to score.
     """
 
+    logs_scalars = True
+
     def __init__(self, every_n_epochs: int | None = None, sensors: int = 3, cases: int = 2) -> None:
         super().__init__(every_n_epochs)
         if min(sensors, cases) < 1:
@@ -137,7 +145,10 @@ class PlacementProbe(_Pictures):
                 ).flatten()
                 error += float((posterior.conditional.gaussians(name, points).centres.mean(0) - true).square().nansum())
                 variance += float(true.square().nansum())
-        writer.add_scalar("placement/unexplained_variance", error / max(variance, 1e-30), step)
+        for logger in module.loggers:
+            logger.log_metrics({"placement/unexplained_variance": error / max(variance, 1e-30)}, step)
+        if writer is None:
+            return
 
         space, truth = _thinned(fields[SOLUTION], 0)
         points = scalings[SOLUTION].points(space.domain.nodes)
