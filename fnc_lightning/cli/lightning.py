@@ -38,12 +38,13 @@ def run(arguments: list[str]) -> None:
     options = [f"--config={json.dumps(config, default=str)}" for config in configs]
     options += [f"--trainer.accelerator={own.accelerator}"] * bool(own.accelerator)
 
+    from fnc_lightning.tasks.optimisers import with_torch_optimiser
     from fnc_lightning.tasks.ranks import ending_with_parent
     from fnc_lightning.tasks.stage import Stage
 
     try:
         with ending_with_parent():
-            Stage([arguments[0], *options, *rest])
+            Stage([arguments[0], *options, *with_torch_optimiser(rest)])
     except InputError as error:
         if own.config and str(error).startswith("Settings"):
             raise InputError(f"{', '.join(map(str, own.config))}: {error}") from error

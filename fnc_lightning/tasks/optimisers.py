@@ -5,11 +5,23 @@ from typing import Any
 
 from pytorch_lightning import LightningModule
 from pytorch_lightning.cli import LightningCLI, instantiate_class
+from torch import optim
 from torch.optim import Optimizer
 
 from fnc_lightning.errors import InputError
 
-__all__ = ["replace_optimiser"]
+__all__ = ["replace_optimiser", "with_torch_optimiser"]
+
+
+def with_torch_optimiser(arguments: list[str]) -> list[str]:
+    """``--optimizer AdamW`` means torch's. The parser would refuse it, since neuraloperator has one of that name."""
+    spelled = list(arguments)
+    for index, word in enumerate(arguments):
+        name = word.removeprefix("--optimizer=")
+        is_value = name != word or arguments[index - 1] == "--optimizer"
+        if is_value and isinstance(getattr(optim, name, None), type):
+            spelled[index] = f"{word.removesuffix(name)}torch.optim.{name}"
+    return spelled
 
 
 def replace_optimiser(module: LightningModule, optimiser: Any, scheduler: Any) -> None:
