@@ -9,12 +9,15 @@ import torch
 from toys import bumps, on_line, smooth, trained
 
 import fnc_lightning as fnc
+from fnc_lightning import devices
+from fnc_lightning.cli import main
 from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.networks import losses
+from fnc_lightning.pipeline.configs import FILE_CONFIGS
+from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.surrogates.amortised import network
 from fnc_lightning.surrogates.amortised.cache import LayoutNetworks
 from fnc_lightning.surrogates.coupling.blur import Blur, Ladder
-from fnc_lightning.surrogates.storage import best_device
 
 
 @contextlib.contextmanager
@@ -87,6 +90,50 @@ def test_so_do_the_mixture_and_its_network(tmp_path, monkeypatch):
     np.testing.assert_allclose(actual, work(mixture, footprint=0.1), atol=1e-4)
 
 
-def test_a_gpu_is_used_where_there_is_one(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    assert best_device().type == "cuda"
+@pytest.fixture
+def card(monkeypatch):
+    """Pretends one of some compute capability, or none. This torch is for Turing, Ampere, and Hopper or later."""
+
+    def install(capability):
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: capability is not None)
+        monkeypatch.setattr(torch.cuda, "get_device_capability", lambda: capability)
+        monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_80", "sm_90a", "compute_90"])
+
+    devices._warn_once.cache_clear()
+    return install
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("capability", [(7, 5), (8, 9), (12, 0)])
+def test_a_gpu_is_used_unless_the_cpu_is_asked_for(card, capability):
+    card(capability)
+    assert [devices.resolve_device(name, 8).type for name in ("auto", "gpu", "cpu")] == ["cuda", "cuda", "cpu"]
+
+
+@pytest.mark.parametrize("capability", [(6, 1), (7, 0)])
+def test_a_card_without_kernels_falls_back_with_one_warning(card, capability):
+    card(capability)
+    with pytest.warns(fnc.TrustWarning, match="no kernels") as caught:
+        assert {devices.resolve_device(name).type for name in ("auto", "gpu", "auto")} == {"cpu"}
+    assert len(caught) == 1
+
+
+def test_a_missing_gpu_is_an_error_if_it_was_asked_for(card, tmp_path, monkeypatch, capsys):
+    card(None)
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(fnc.InputError, match="must be one of"):
+        devices.resolve_device("abacus")
+    assert main(["fit", "--config", "configs/plume/ebm.yaml", "--accelerator", "gpu"]) == 2
+    assert "A GPU was asked for" in capsys.readouterr().err
+
+
+def test_devices_that_end_up_on_cpus_say_so(card, tmp_path, recwarn):
+    def accelerator(**options):
+        return Recipe(FILE_CONFIGS, tmp_path, **options).config_in(tmp_path, "ebm")["trainer"]["accelerator"]
+
+    card(None)
+    assert accelerator() == accelerator(devices=8, accelerator="cpu") == "cpu" and not recwarn
+    with pytest.warns(fnc.TrustWarning, match="8 devices are processes on the CPU"):
+        accelerator(devices=8)
+    card((8, 0))
+    assert (accelerator(), accelerator(accelerator="cpu")) == ("cuda", "cpu")
