@@ -52,7 +52,8 @@ def _with_imports(path: Path) -> set[Path]:
     roots = {path.parent, Path.cwd(), *(Path(folder).resolve() for folder in sys.path)}
     # Clusters put libraries on PYTHONPATH, and following imports through them would take many minutes.
     libraries += [root for root in roots - {path.parent, Path.cwd()} if any(root.glob("*.dist-info"))]
-    found, pending = {path}, [path]
+    found = {path}
+    pending = [path]
     while pending:
         for source in _imported_files(pending.pop(), roots):
             if source not in found and not any(source.is_relative_to(folder) for folder in libraries):
@@ -69,7 +70,8 @@ def _imported_files(path: Path, roots: set[Path]) -> Iterator[Path]:
         return
     for node in nodes:
         if isinstance(node, ast.Import):
-            folders, modules = roots, [alias.name for alias in node.names]
+            folders = roots
+            modules = [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             folders = set(path.parents[node.level - 1 : node.level]) if node.level else roots
             modules = [f"{node.module or ''}.{name}" for name in ("", *(alias.name for alias in node.names))]

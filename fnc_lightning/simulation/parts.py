@@ -140,7 +140,8 @@ def merge_parts(parts: Sequence[PartSurvey], out: Path, attrs: dict[str, Any]) -
             rows = slice(start, start := start + part.sizes[RUN])
             with _open(part.path) as source:
                 for name in per_run:
-                    values, dims = np.asarray(source[name][...], part.variables[name].dtype), source[name].dimensions
+                    values = np.asarray(source[name][...], part.variables[name].dtype)
+                    dims = source[name].dimensions
                     values = np.moveaxis(values, dims.index(RUN), 0) if RUN in dims else values[None]
                     values = values[:, 0] if name in scalars else values
                     block = np.broadcast_to(values, (part.sizes[RUN], *values.shape[1:]))

@@ -48,14 +48,17 @@ def find_simulator(simulator: str | Callable[[int], Any]) -> Simulator:
         payload = pickled(simulator)
         return Simulator([payload, code_fingerprint(simulator)], lambda _: cloudpickle.loads(payload))
     if match := _FUNCTION.fullmatch(simulator.strip()):
-        module, name = match["module"], match["name"]
+        module = match["module"]
+        name = match["name"]
         if module.endswith(".py"):
             path = Path(module).expanduser().resolve()
             if not path.is_file():
                 raise InputError(f"The simulator's file {module} does not exist.")
-            folder, module = path.parent, path.stem
+            folder = path.parent
+            module = path.stem
         else:
-            folder, path = Path.cwd(), _module_file(module)
+            folder = Path.cwd()
+            path = _module_file(module)
         return Simulator([module, name, file_fingerprint(path)], lambda _: _load_function(folder, module, path, name))
     command = _parse_command(simulator)
     files = [shutil.which(command[0]), *(argument.rpartition("=")[2] for argument in command[1:])]

@@ -163,7 +163,8 @@ def serve() -> None:
     """The worker's side: prepare the task, then answer requests until there are no more."""
     payload = pickle.load(sys.stdin.buffer)
     # The simulator may print, read and fork, so the conversation moves off the standard streams.
-    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb", buffering=0)
+    requests = os.fdopen(os.dup(0), "rb")
+    answers = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     if sys.platform != "win32":

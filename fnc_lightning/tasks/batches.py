@@ -55,7 +55,8 @@ class Batches(DistributedSampler):
         self, indices: np.ndarray, size: int, rank: int, ranks: int, steps: int | None = None, seed: int = 0
     ) -> None:
         super().__init__(indices, ranks, rank, seed=seed)  # type: ignore[arg-type]
-        self.indices, self.steps = indices, steps
+        self.indices = indices
+        self.steps = steps
         self.done: Callable[[], int] = lambda: 0  # Steps of this epoch that were taken before a checkpoint.
         self.size = math.ceil(size / ranks) * ranks
 
@@ -65,7 +66,8 @@ class Batches(DistributedSampler):
     def __iter__(self) -> Iterator[np.ndarray]:  # type: ignore[override]
         order = self.indices
         if self.steps:
-            count, start = len(order), self.epoch * self.steps * self.size
+            count = len(order)
+            start = self.epoch * self.steps * self.size
             stop = start + self.steps * self.size
             passes = range(start // count, math.ceil(stop / count))
             order = np.concatenate([np.random.default_rng([self.seed, each]).permutation(order) for each in passes])

@@ -34,8 +34,10 @@ from fnc_lightning.surrogates.latent.likelihood import Likelihood
 
 __all__ = ["PlacementProbe", "PriorSamples", "Reconstructions"]
 
-_MOST_POINTS, _MOST_ROWS = 2048, 4
-_CHAINS, _CANDIDATES = 32, 32
+_MOST_POINTS = 2048
+_MOST_ROWS = 4
+_CHAINS = 32
+_CANDIDATES = 32
 
 # A quantity, and by title the values ``(points, channels)`` of its whole space.
 _Row = tuple[Quantity, dict[str, np.ndarray]]
@@ -54,7 +56,8 @@ class _Pictures(Callback, ABC):
     def __init__(self, every_n_epochs: int | None = None) -> None:
         if every_n_epochs is not None and every_n_epochs < 1:
             raise InputError(f"{type(self).__name__}: every_n_epochs is {every_n_epochs}, but must be 1 or more.")
-        self.every_n_epochs, self._logged_step = every_n_epochs, -1
+        self.every_n_epochs = every_n_epochs
+        self._logged_step = -1
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         done = trainer.current_epoch + 1
@@ -81,7 +84,8 @@ class Reconstructions(_Pictures):
     """For an `INRModule`: a held-out run, its reconstruction and the error."""
 
     def _record(self, module: Any, writer: Any, step: int) -> None:
-        encoder, run = module.encoder, module.runs.ensemble.fields[module.field].select(module.runs.held_out[:1])
+        encoder = module.encoder
+        run = module.runs.ensemble.fields[module.field].select(module.runs.held_out[:1])
         space, truth = _thinned(run, 0)
         points = encoder.scaling.points(space.domain.nodes)
         scaled = encoder.decode(encoder.encode(*encoder.scaling.scaled(run)), points).flatten()
@@ -94,13 +98,15 @@ class PriorSamples(_Pictures):
     """For an `EBMModule`: joint draws of the functions from the prior."""
 
     def _record(self, module: Any, writer: Any, step: int) -> None:
-        coupling, rows = module.coupling, []
+        coupling = module.coupling
+        rows = []
         generator = torch.Generator(coupling.device).manual_seed(0)
         unread = Likelihood(coupling, {SOLUTION: Readings.empty(coupling.spaces[SOLUTION])})
         latents = TemperedSampler(_CHAINS)(unread, generator).latents[:: _CHAINS // 3 + 1]
         for name, whole in coupling.spaces.items():
             if whole.domain.dims:
-                space, scaling = whole.at(whole.domain.nodes[_some_nodes(whole)]), coupling.scalings[name]
+                space = whole.at(whole.domain.nodes[_some_nodes(whole)])
+                scaling = coupling.scalings[name]
                 points = scaling.points(space.domain.nodes)
                 drawn = scaling.in_units(coupling.probe(name, points)(latents), points)
                 pictures = {f"sample {number}": each for number, each in enumerate(drawn, 1)}
@@ -123,7 +129,8 @@ class PlacementProbe(_Pictures):
         super().__init__(every_n_epochs)
         if min(sensors, cases) < 1:
             raise InputError("PlacementProbe: sensors and cases must be 1 or more.")
-        self.sensors, self.cases = sensors, cases
+        self.sensors = sensors
+        self.cases = cases
         self._kept: Experiment | None = None
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
@@ -132,14 +139,16 @@ class PlacementProbe(_Pictures):
     def _record(self, module: Any, writer: Any, step: int) -> None:
         # One layout serves all epochs, so that their scores compare.
         experiment = self._kept = self._kept or self._experiment(module)
-        fields, scalings = experiment.cases.runs.fields, module.coupling.scalings
+        fields = experiment.cases.runs.fields
+        scalings = module.coupling.scalings
         goal = [name for name in fields if (name == SOLUTION) == (experiment.planner.goal == "solution")]
         error = variance = 0.0
         posteriors = [experiment.posterior(case) for case in range(len(experiment.cases))]
         for case, posterior in enumerate(posteriors):
             for name in goal:
                 space, truth = _thinned(fields[name], case)
-                scaling, points = scalings[name], scalings[name].points(space.domain.nodes)
+                scaling = scalings[name]
+                points = scalings[name].points(space.domain.nodes)
                 true = scaling.deviations(
                     torch.as_tensor(space.to_model(truth), device=points.device), points
                 ).flatten()
@@ -159,13 +168,16 @@ class PlacementProbe(_Pictures):
         _add_image(writer, "placement", [(each, pictures) for each in quantities(space)], step, experiment.layout)
 
     def _experiment(self, module: Any) -> Experiment:
-        coupling, runs = module.coupling, module.runs
-        space, noise = coupling.spaces[SOLUTION], coupling.scalings[SOLUTION].typical_sensor()
+        coupling = module.coupling
+        runs = module.runs
+        space = coupling.spaces[SOLUTION]
+        noise = coupling.scalings[SOLUTION].typical_sensor()
         # A short list of candidates spares the search over all nodes, and the descent after it.
         nodes = np.random.default_rng(0).permutation(space.domain.nodes)[: max(_CANDIDATES, 2 * self.sensors)]
         nodes = np.unique(nodes, axis=0)
         candidates = Sites.of(nodes, noise)
-        goal, sampler = resolve_goal(coupling, None), TemperedSampler(_CHAINS)
+        goal = resolve_goal(coupling, None)
+        sampler = TemperedSampler(_CHAINS)
         planner = Planner(coupling, noise, Evidence.empty(space), goal, Constraints(candidates), sampler=sampler)
         cases = Cases(runs.ensemble.select(runs.held_out[: self.cases]))
         return Experiment(planner, cases, "batch", min(self.sensors, len(nodes)))
@@ -195,7 +207,8 @@ def _thinned(field: Field, run: int) -> tuple[Space, np.ndarray]:
 
 def _add_image(writer: Any, tag: str, rows: list[_Row], step: int, sensors: Sites | None = None) -> None:
     """Thumbnails, with each one's range in its title: ticks and colour bars would take most of the time."""
-    rows, columns = rows[:_MOST_ROWS], len(rows[0][1])
+    rows = rows[:_MOST_ROWS]
+    columns = len(rows[0][1])
     figure = Figure((2.8 * columns, 2.7 * len(rows)))
     cells = figure.add_gridspec(
         len(rows), columns, left=0.02, right=0.98, bottom=0.03, top=1 - 0.18 / len(rows), hspace=0.3, wspace=0.08

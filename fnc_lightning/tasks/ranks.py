@@ -85,7 +85,8 @@ def _started(
 @contextmanager
 def ending_with_parent() -> Iterator[None]:
     """Leave when the command that started this process is gone, and have the ranks that it starts do likewise."""
-    parent, before = os.environ.get(_PARENT), dict(os.environ)
+    parent = os.environ.get(_PARENT)
+    before = dict(os.environ)
     # Those ranks must not find a user's own `datamodules` before ours, as they would with the working folder first.
     os.environ.update({_PARENT: str(os.getpid()), "PYTHONSAFEPATH": "1"})
 
