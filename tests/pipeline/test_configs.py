@@ -1,6 +1,7 @@
 """Every shipped config runs, at a very small size."""
 
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -22,6 +23,8 @@ SMALL = {
     "fno": merge(BRIEF, {"model": {"init_args": {"latent_size": 2, "width": 4}}}),
     "bed": {"model": {"init_args": {"sensors": 1, "chains": 32}}, "data": {"init_args": {"test_cases": 2}}},
 }
+NO_PICTURES = {"trainer": {"callbacks": []}}
+UNWATCHED = merge(SMALL, {"inr": NO_PICTURES, "ebm": NO_PICTURES})
 
 
 def recipe(problem, folder, preset, changes=SMALL):
@@ -44,7 +47,8 @@ def test_every_stage_of_a_problem_runs(problem, tmp_path):
 @pytest.mark.parametrize("problem", problem_names())
 def test_the_paper_preset_builds_the_published_model(problem, tmp_path):
     short = {"model": {"init_args": {"contrastive": {"steps": 2}, "langevin": {"steps": 20}}}}
-    stages = recipe(problem, tmp_path, "paper", {"inr": BRIEF, "ebm": BRIEF, "bed": merge(SMALL["bed"], short)})
+    brief = merge(BRIEF, NO_PICTURES)
+    stages = recipe(problem, tmp_path, "paper", {"inr": brief, "ebm": brief, "bed": merge(SMALL["bed"], short)})
     model = [stages.fit(stage) for stage in stages.coupling_stages()][-1]
     settings = read_manifest(model)["settings"]
     sizes = {"bvp": 13, "darcy": 48, "navier_stokes": 64, "lotka_volterra": 22, "plume": 13, "location": 13}
@@ -55,7 +59,8 @@ def test_the_paper_preset_builds_the_published_model(problem, tmp_path):
 
 def test_the_paper_preset_learns(tmp_path):
     def lasting(steps):
-        return {"trainer": {"max_epochs": 1}, "data": {"init_args": {"steps_per_epoch": steps, "share": 1.0}}}
+        data = {"init_args": {"steps_per_epoch": steps, "share": 1.0}}
+        return merge(NO_PICTURES, {"trainer": {"max_epochs": 1}, "data": data})
 
     changes = {"inr": merge(lasting(200), {"model": {"init_args": {"latent_size": 4}}}), "ebm": lasting(60)}
     data = {"path": "dataset", "solution": "u", "parameter": "shift"}
@@ -66,7 +71,7 @@ def test_the_paper_preset_learns(tmp_path):
 
 
 def test_a_benchmark_fills_every_cell_and_redoes_only_a_lost_one(tmp_path):
-    stages = recipe("bvp", tmp_path, "quick")
+    stages = recipe("bvp", tmp_path, "quick", UNWATCHED)
     first = benchmark(stages, ["coupling", "mixture", "fno", "oracle"])["cells"]
     assert len({(cell["method"], cell["design"]) for cell in first}) == 18
     assert all(cell["cases"] == 2 and cell["solution"]["unexplained_variance_se"] >= 0 for cell in first)
@@ -81,7 +86,7 @@ def test_a_benchmark_fills_every_cell_and_redoes_only_a_lost_one(tmp_path):
 
 def test_the_settings_for_eight_gpus_reach_every_stage(tmp_path):
     server = read_settings("configs/eight_gpus.yaml")
-    stages = recipe("bvp", tmp_path, "full", {stage: merge(SMALL[stage], server[stage], BRIEF) for stage in server})
+    stages = recipe("bvp", tmp_path, "full", {stage: merge(UNWATCHED[stage], server[stage], BRIEF) for stage in server})
     *_, coupling, operator = (read_manifest(stages.fit(stage))["settings"] for stage in ("inr_solution", "ebm", "fno"))
     assert coupling["encoders"]["solution"]["siren"]["width"] == 128 and operator["network"]["width"] == 32
 
@@ -90,14 +95,14 @@ def test_a_benchmark_runs_on_two_devices(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     few = {"data": {"init_args": {"count": 48}}}
-    Path("small.json").write_text(json.dumps({name: merge(own, few) for name, own in SMALL.items()}))
-    monkeypatch.setattr("fnc_lightning.pipeline.benchmark._DESIGNS", ("batch",))  # Each cell starts its ranks anew.
-    assert (
-        main(
-            ["benchmark", "bvp", "--devices", "2", "--settings", "small.json", "--methods", "coupling", "--out", "out"]
-        )
-        == 0
-    )
+    Path("small.json").write_text(json.dumps({name: merge(own, few) for name, own in UNWATCHED.items()}))
+    monkeypatch.setattr("fnc_lightning.pipeline.benchmark._DESIGNS", ("batch",))
+    line = "benchmark bvp --settings small.json --methods coupling --out out"
+    # Each stage and each cell starts its ranks anew, so one device does all but a cell.
+    assert main(line.split()) == 0
+    shutil.rmtree("out/cells/coupling_batch")
+    assert main(f"{line} --devices 2".split()) == 0
+    assert Path("out/cells/coupling_batch/request.json").is_file()
     cells = json.loads(Path("out/benchmark.json").read_text())["cells"]
     assert [(cell["method"], cell["cases"]) for cell in cells] == [("kriging", 2), ("coupling", 2), ("no sensors", 2)]
 
@@ -105,7 +110,7 @@ def test_a_benchmark_runs_on_two_devices(tmp_path, monkeypatch):
 def test_the_studies_choose_and_trace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("small.yaml").write_text(
-        json.dumps({name: merge(own, {"data": {"init_args": {"count": 48}}}) for name, own in SMALL.items()})
+        json.dumps({name: merge(own, {"data": {"init_args": {"count": 48}}}) for name, own in UNWATCHED.items()})
     )
 
     def rows(line, name):

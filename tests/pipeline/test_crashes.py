@@ -10,19 +10,22 @@ import pytest
 from toys import TINY, bumps
 
 import fnc_lightning as fnc
-from fnc_lightning.pipeline.configs import merge
+from fnc_lightning.pipeline.configs import FILE_CONFIGS, merge
+from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.surrogates.storage import read_manifest
 
-SETTINGS = merge(
+# What these tests interrupt needs neither pictures nor a good fit.
+NO_PICTURES = {"trainer": {"callbacks": []}}
+ROUGH = merge(
     TINY,
+    {"inr": NO_PICTURES, "ebm": NO_PICTURES},
+    {"inr": {"data": {"init_args": {"steps_per_epoch": 5}}}},
+    {"ebm": {"model": {"init_args": {"shear_steps": 5, "most_components": 2, "residual": False}}}},
+)
+SETTINGS = merge(
+    ROUGH,
     {"inr": {"trainer": {"max_epochs": 6}, "data": {"init_args": {"steps_per_epoch": 30}}}},
-    {
-        "ebm": {
-            "trainer": {"max_epochs": 4},
-            "model": {"init_args": {"patience": None}},
-            "data": {"init_args": {"steps_per_epoch": 60}},
-        }
-    },
+    {"ebm": {"trainer": {"max_epochs": 6}, "model": {"init_args": {"patience": None}}}},
 )
 
 
@@ -99,12 +102,12 @@ def test_changed_runs_never_reuse_a_stage_and_never_silently_replace_a_model(run
     def encoder():
         return read_manifest(runs.parent / "model_logs/inr_solution/result")["sha256"]
 
-    train(runs, settings=TINY)
+    train(runs, settings=ROUGH)
     first = encoder()
     bumps(300, seed=1).to_netcdf(runs)
     with pytest.raises(fnc.InputError, match="holds another model"):
-        train(runs, settings=TINY)
-    train(runs, settings=TINY, overwrite=True)
+        train(runs, settings=ROUGH)
+    train(runs, settings=ROUGH, overwrite=True)
     assert encoder() != first
 
 
@@ -144,15 +147,16 @@ def test_other_code_redoes_a_stage_and_keeps_a_finished_model(runs, monkeypatch)
     def written(name):
         return (runs.parent / name / "manifest.json").stat().st_mtime_ns
 
-    train(runs, settings=TINY)
+    train(runs, settings=ROUGH)
     before = written("model"), written("model_logs/ebm/result")
     monkeypatch.setattr("fnc_lightning.tasks.stage_keys.code_version", lambda: "mended")
-    train(runs, settings=TINY)
+    train(runs, settings=ROUGH)
     assert written("model") == before[0]
-    train(runs, settings=TINY, overwrite=True)
+    train(runs, settings=ROUGH, overwrite=True)
     assert written("model_logs/ebm/result") != before[1]
 
 
 def test_an_inr_trains_in_mixed_precision(runs):
-    train(runs, settings=merge(TINY, {"inr": {"trainer": {"precision": "bf16-mixed"}}}))
-    assert read_manifest(runs.parent / "model_logs/inr_solution/result")["notes"]["score"] < 0.3
+    changes = merge(TINY, {"inr": {"trainer": {"precision": "bf16-mixed"}}})
+    recipe = Recipe(FILE_CONFIGS, runs.parent, data={"path": str(runs), "solution": "u"}, changes=changes)
+    assert read_manifest(recipe.fit("inr_solution"))["notes"]["score"] < 0.3

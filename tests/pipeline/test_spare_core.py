@@ -18,7 +18,9 @@ from fnc_lightning.surrogates.storage import read_manifest
 from fnc_lightning.tasks import ranks
 from fnc_lightning.tasks.inr import INRModule
 
-BRIEF = merge(TINY, {"inr": {"data": {"init_args": {"steps_per_epoch": 10}}}})
+SHORT = {"trainer": {"callbacks": []}, "data": {"init_args": {"steps_per_epoch": 5}}}
+ROUGH = {"model": {"init_args": {"shear_steps": 5, "most_components": 2, "residual": False}}}
+BRIEF = merge(TINY, {"inr": SHORT, "ebm": merge(SHORT, ROUGH)})
 
 
 def train(folder, settings=BRIEF):
