@@ -103,6 +103,11 @@ class Planner:
             return self._closer.optimise(count)
         fallback = pack(self._area, checked_count(count))
         if self.contrastive is not None and self.contrastive.random_start and self.constraints.candidates is None:
+            if not self.moves_sensors:
+                raise InputError(
+                    "A bound moves sensors from their random start by its gradient. There is none for transformed "
+                    "values, on a mesh or at stations, or for this model, so the layout would stay random."
+                )
             return self._move(self.scatter(count, "random"))
         return self._move(self._found(count, fallback, lambda search: search.best(count, search.last(count))))
 
