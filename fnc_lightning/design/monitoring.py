@@ -21,8 +21,9 @@ from fnc_lightning.surrogates.scaling import Scaling
 
 __all__ = ["Monitoring", "goal_weights"]
 
-_CONTRASTS = 24  # Of a case's particles, drawn by their weight, on which one more sensor is tried.
-_ROUGH_SHARE, _FINALISTS = 0.25, 24
+_CONTRASTS = 16  # Of a case's particles, drawn by their weight, on which one more sensor is tried.
+_HEATS = ((40, 40), (160, 10))  # On so many cases, so many of the best options go on.
+_FINAL_CASES = 400
 _OUTCOMES = 3  # Of failures, in a search.
 _NUMBERS_AT_ONCE = 2_000_000
 
@@ -42,11 +43,13 @@ class _State:
 
     Attributes:
         log_weights: ``(cases, particles)``.
+        errors: Each case's posterior variance.
         gain: From a window's residuals to the mean of its factors, ``(particles, windows, factors, values)``.
         covariance: What that leaves of them, ``(particles, windows, factors, factors)``.
     """
 
     log_weights: Tensor
+    errors: Tensor
     gain: Tensor
     covariance: Tensor
 
@@ -83,30 +86,28 @@ class Monitoring(Objective):
         return max(0.0, float((before / after).log().nan_to_num().sum(-1).mean()) / 2)
 
     def gains(self, layout: Outlooks, options: Outlooks, among: np.ndarray) -> np.ndarray:
-        return self._gains(self._states(layout), options, self.scenarios.cases)[among]
+        return self._gains(self._states(layout), options, _HEATS[-1][0], among)
 
     def best_addition(
         self, layout: Outlooks, options: Outlooks, among: np.ndarray, costs: np.ndarray | None = None
     ) -> int:
         states = self._states(layout)
         prices = np.ones(len(among)) if costs is None else costs
-        if len(among) > _FINALISTS:
-            rough = self._gains(states, options, int(_ROUGH_SHARE * self.scenarios.cases))[among]
-            best = np.argsort((rough.min(initial=0) - rough) / prices)[:_FINALISTS]
-            among = among[best]
-            prices = prices[best]
-        return int(among[(self._gains(states, options[among], self.scenarios.cases) / prices).argmax()])
+        for cases, kept in _HEATS:
+            if len(among) > kept:
+                gains = self._gains(states, options, cases, among)
+                best = np.argsort((gains.min(initial=0) - gains) / prices)[:kept]
+                among = among[best]
+                prices = prices[best]
+        return int(among[(self._gains(states, options, _FINAL_CASES, among) / prices).argmax()])
 
     def _with_installed(self, layout: Outlooks) -> Outlooks:
         return layout if self._installed is None else self._installed.join(layout)
 
     def _variances(self, sensors: Outlooks) -> Tensor:
         """Of each case's posterior, ``(cases, channels)``."""
-        variances = []
-        for group, targets in enumerate(self._targets):
-            weights = _softmax(_log_weights(sensors, group), 1)
-            variances.append(weights @ targets.square() - (weights @ targets).square())
-        return torch.cat(variances).clamp(min=0)
+        groups = enumerate(self._targets)
+        return torch.cat([_variances(_log_weights(sensors, group), targets) for group, targets in groups])
 
     def _states(self, layout: Outlooks) -> list[tuple[Outlooks, list[_State]]]:
         """For a few sets of sensors that may be left working."""
@@ -115,26 +116,42 @@ class Monitoring(Objective):
         levels = (np.arange(_OUTCOMES) + 0.5) / _OUTCOMES
         chosen = np.unique(np.searchsorted(np.cumsum([chance for chance, _ in outcomes]), levels))
         working = [sensors[outcomes[index][1]] for index in chosen]
-        return [(each, [_state(each, group) for group in range(len(self._targets))]) for each in working]
+        return [(each, [_state(each, *group) for group in enumerate(self._targets)]) for each in working]
 
-    def _gains(self, states: list[tuple[Outlooks, list[_State]]], options: Outlooks, cases: int) -> np.ndarray:
+    def _gains(
+        self, states: list[tuple[Outlooks, list[_State]]], options: Outlooks, cases: int, among: np.ndarray
+    ) -> np.ndarray:
+        """No case can gain more than the error that it has left, so cases are drawn in proportion to that."""
+        if 2 * len(among) < len(options):
+            options = options[among]
+            among = np.arange(len(among))
         size = max(1, _NUMBERS_AT_ONCE // _CONTRASTS // options.factors[0, 0].numel())
         total = options.mean.new_zeros(len(options))
         for sensors, by_group in states:
+            chances = torch.stack([state.errors for state in by_group])
+            chances = (chances + 0.1 * chances.mean() + 1e-12).flatten()
+            chances = (cases / len(states) * chances / chances.sum()).clamp(max=1)
+            drawn = (chances.cumsum(0) + 0.5).floor().diff(prepend=chances.new_zeros(1)) > 0
+            weights = (drawn / chances).view(len(by_group), -1)
             for group, state in enumerate(by_group):
-                for some in torch.arange(cases, device=total.device).split(size):
-                    total += self._gains_in(some, group, state, sensors, options)
-        return (total / (len(states) * len(self._targets) * cases)).nan_to_num().cpu().double().numpy()
+                for some in filter(len, weights[group].nonzero()[:, 0].split(size)):
+                    total += weights[group, some] @ self._gains_in(some, group, state, sensors, options)
+        gains = total / (len(states) * len(self._targets) * self.scenarios.cases)
+        return gains.nan_to_num().cpu().double().numpy()[among]
 
     def _gains_in(self, cases: Tensor, group: int, state: _State, sensors: Outlooks, options: Outlooks) -> Tensor:
-        """The sum over some cases. All options read the same noise, so that none wins by its luck."""
+        """``(cases, options)``. All options read the same noise, so that none wins by its luck."""
         particles, log_weights = _contrasts(state.log_weights[cases], cases)
-        residuals = (sensors.readings[group, cases, None] - sensors.mean[group, particles]).flatten(-2)
-        scores = state.gain[particles] @ residuals[..., None]
-        factors = options.factors[group, particles].flatten(3, 4)
-        products = factors @ torch.cat([scores, state.covariance[particles]], -1)
-        mean = options.mean[group, particles].flatten(3) + products[..., 0]
-        variance = options.variance[group, particles].flatten(3) + (products[..., 1:] * factors).sum(-1).clamp(min=0)
+
+        def taken(table: Tensor) -> Tensor:
+            return table.index_select(0, particles.flatten()).unflatten(0, particles.shape)
+
+        residuals = (sensors.readings[group, cases, None] - taken(sensors.mean[group])).flatten(-2)
+        scores = taken(state.gain) @ residuals[..., None]
+        factors = taken(options.factors[group]).flatten(3, 4)
+        mean = taken(options.mean[group]).flatten(3) + (scores.mT @ factors.mT)[..., 0, :]
+        shared = torch.linalg.vecdot(factors @ taken(state.covariance), factors)
+        variance = taken(options.variance[group]).flatten(3) + shared.clamp(min=0)
 
         generator = torch.Generator(cases.device).manual_seed(int(cases[0]) + 1000 * group + 100_000 * len(sensors))
         shape = (len(cases), 1, mean.shape[2], 1, options.mean.shape[-1])
@@ -144,7 +161,7 @@ class Monitoring(Objective):
         weights = _softmax(torch.cat([log_weights[..., None], log_weights[..., None] - misfits / 2], -1), 1)
         targets = self._targets[group, particles]
         variances = (weights * targets.square().sum(-1, keepdim=True)).sum(1) - (targets.mT @ weights).square().sum(1)
-        return (variances[:, :1] - variances[:, 1:]).sum(0)
+        return variances[:, :1] - variances[:, 1:]
 
 
 def _log_weights(sensors: Outlooks, group: int) -> Tensor:
@@ -166,12 +183,18 @@ def _log_weights(sensors: Outlooks, group: int) -> Tensor:
     return (-squares.T / 2).nan_to_num(-1e30, -1e30, -1e30)
 
 
-def _state(sensors: Outlooks, group: int) -> _State:
+def _variances(log_weights: Tensor, targets: Tensor) -> Tensor:
+    weights = _softmax(log_weights, 1)
+    return (weights @ targets.square() - (weights @ targets).square()).clamp(min=0)
+
+
+def _state(sensors: Outlooks, group: int, targets: Tensor) -> _State:
     factors = sensors.factors[group].flatten(2, 3)
     covariance = factors @ factors.mT + torch.diag_embed(sensors.variance[group].flatten(-2))
     gain = torch.cholesky_solve(factors, torch.linalg.cholesky_ex(covariance).L).mT.contiguous()
     left = torch.eye(factors.shape[-1], device=factors.device) - gain @ factors
-    return _State(_log_weights(sensors, group), gain, left)
+    log_weights = _log_weights(sensors, group)
+    return _State(log_weights, _variances(log_weights, targets).sum(1), gain, left)
 
 
 def _contrasts(log_weights: Tensor, cases: Tensor) -> tuple[Tensor, Tensor]:

@@ -76,7 +76,8 @@ class Outlooks:
         return self.mean.shape[3]
 
     def __getitem__(self, sensors: list[int] | slice | np.ndarray) -> "Outlooks":
-        return Outlooks(*(part[:, :, :, sensors] for part in vars(self).values()))
+        index = torch.as_tensor(np.arange(len(self))[sensors], device=self.mean.device)
+        return Outlooks(*(part.index_select(3, index) for part in vars(self).values()))
 
     def join(self, other: "Outlooks") -> "Outlooks":
         return Outlooks(*(torch.cat(pair, 3) for pair in zip(vars(self).values(), vars(other).values())))

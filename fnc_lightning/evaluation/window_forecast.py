@@ -18,7 +18,7 @@ from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["simulated_error"]
 
-_CASES, _CHAINS = 64, 128
+_CASES, _CHAINS = 64, 64
 _MOST_WINDOWS = 16  # That are simulated. Each then stands for several.
 
 

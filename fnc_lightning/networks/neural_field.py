@@ -75,7 +75,11 @@ class NeuralField(nn.Module):
         hidden = places + (self.shift(codes) + shift)[..., None, :]
         rows = hidden.flatten(0, -2)
         parts = [self._outputs_of(each) for each in rows.split(_ROWS_AT_ONCE if rows.is_cpu else max(len(rows), 1))]
-        outputs = (parts[0] if len(parts) == 1 else torch.cat(parts)).view(*codes.shape[:-1], -1, self.components, self._outputs).transpose(-2, -3)
+        outputs = (
+            (parts[0] if len(parts) == 1 else torch.cat(parts))
+            .view(*codes.shape[:-1], -1, self.components, self._outputs)
+            .transpose(-2, -3)
+        )
         scores = scores.unflatten(-1, (self.components, -1))
         gains = (gains.unflatten(-1, (self.components, 1, -1)) - 0.5).exp()
         mean = outputs[..., 0] + scores @ basis.mT
