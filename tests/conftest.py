@@ -49,3 +49,25 @@ def wave_model(tmp_path_factory):
     folder = tmp_path_factory.mktemp("waves")
     save_surrogate(kriging(waves(2000), solution=["u", "v"], parameter="level"), folder)
     return fnc.load(folder)
+
+
+@pytest.fixture(scope="session")
+def drift_model(tmp_path_factory):
+    """A field of `toys.drifts`."""
+    from toys import drifts, trained
+
+    roles = {"parameter": ["source", "size"], "condition": "wind", "transform": {"u": "none"}}
+    settings = {"field": {"trainer": {"max_epochs": 4}, "model": {"init_args": {"width": 32, "depth": 2}}}}
+    return trained(drifts(1500), tmp_path_factory.mktemp("drifts"), "field", settings=settings, **roles)
+
+
+@pytest.fixture(scope="session")
+def slope_models(tmp_path_factory):
+    """Of `toys.slopes`, by kind. Each is trained when it is first asked for."""
+    from functools import cache
+
+    from toys import TINY, slopes, trained
+
+    folder = tmp_path_factory.mktemp("slopes")
+    brief = TINY | {"field": TINY["field"] | {"data": {"init_args": {"steps_per_epoch": 100}}}}
+    return cache(lambda kind: trained(slopes(2000), folder, kind, parameter="level", condition="load", settings=brief))

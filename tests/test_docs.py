@@ -27,7 +27,7 @@ FEW = {"data": {"init_args": {"count": 300}}}
 def small(tmp_path, monkeypatch):
     def shrunk(path, preset, original=configs.stage_config):
         few = {} if path.parent == configs.FILE_CONFIGS else FEW
-        return configs.merge(original(path, preset), TINY.get(path.stem[:3], {}), few)
+        return configs.merge(original(path, preset), TINY.get(path.stem.partition("_")[0], {}), few)
 
     monkeypatch.chdir(tmp_path)
     for module in (configs, recipe):

@@ -26,6 +26,7 @@ TINY = {
         "model": {"init_args": {"shear_steps": 300, "most_components": 32}},
         "data": {"init_args": {"steps_per_epoch": 20}},
     },
+    "field": {"trainer": {"max_epochs": 2}, "model": {"init_args": {"width": 32, "depth": 2}}},
 }
 
 
@@ -40,6 +41,54 @@ def bumps(count, seed=0, points=33):
 
 def bump(centre, height, x):
     return np.asarray(height)[..., None] * np.exp(-((x - np.asarray(centre)[..., None]) ** 2) / 0.02)
+
+
+def drifts(count, seed=0, windows=None, points=21):
+    """A bump of hidden place and size, which a known wind moves. Its height also varies from window to window."""
+    generator = np.random.default_rng(seed)
+    source = generator.uniform(0.3, 0.7, (count, 1))
+    size = generator.uniform(1, 2, (count, 1))
+    wind = generator.uniform(-1, 1, (count, windows or 1))
+    x = np.linspace(0, 1, points)
+    u = drift(source, size, wind, x) * generator.normal(1, 0.1, wind.shape)[..., None]
+    return _in_windows(u, x, windows, {"wind": wind}, source=source[:, 0], size=size[:, 0])
+
+
+def drift(source, size, wind, x):
+    return bump(source + 0.2 * wind, size, x)
+
+
+def slopes(count, seed=0, windows=None):
+    """Linear and Gaussian: a hidden level, a known load that goes with it, and randomness of each window's own."""
+    generator = np.random.default_rng(seed)
+    level = generator.standard_normal((count, 1))
+    load, own = generator.standard_normal((2, count, windows or 1))
+    x = np.linspace(0, 1, 11)
+    u = np.stack(np.broadcast_arrays(level, load, own), -1) @ slope_shapes(x)
+    return _in_windows(u, x, windows, {"load": load}, level=level[:, 0])
+
+
+def slope_shapes(x):
+    """What the level, the load and the randomness each do to the field."""
+    x = np.asarray(x)
+    return np.stack([0.5 + 0.5 * x, 2 - x, 1 - 0.2 * x])
+
+
+def _in_windows(u, x, windows, conditions, **hidden):
+    variables = {"u": (("case", "window", "x"), u, {"units": "m"})}
+    variables |= {name: (("case", "window"), each) for name, each in conditions.items()}
+    runs = xr.Dataset(variables | {name: ("case", each) for name, each in hidden.items()}, {"x": x})
+    return runs if windows else runs.squeeze("window").rename(case="run")
+
+
+def write_readings(path, cases, positions, noise, seed=0):
+    """Of ``u`` in cases with windows, at some of their points."""
+    read = cases.drop_vars([name for name in cases if "window" not in cases[name].dims]).sel(
+        x=positions, method="nearest"
+    )
+    read["u"] = read.u + noise * np.random.default_rng(seed).standard_normal(read.u.shape)
+    read.to_dataframe().reset_index().to_csv(path, index=False)
+    return path
 
 
 def waves(count, seed=0, side=10, length=0.3):

@@ -2,6 +2,8 @@
 trainer:
   max_epochs: 10
   gradient_clip_val: 1.0
+  callbacks:
+    - class_path: fnc_lightning.tasks.callbacks.FieldPredictions
 model:
   class_path: fnc_lightning.tasks.field.FieldModule
   init_args:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from fnc_lightning.calibration.past_cases import Drawn, PastCase
 from fnc_lightning.core.ensemble import SOLUTION
@@ -63,15 +64,19 @@ def findings(surrogate: Surrogate, cases: Sequence[PastCase], drawn: Sequence[Dr
     space = surrogate.spaces[SOLUTION]
     units = [_Units(surrogate, calibration, number) for number in range(len(space.variables))]
     variables = torch.arange(len(units), device=surrogate.device)
-    signals = calibration.power.new_tensor([[0.0], [1e6]]).expand(-1, len(units))
+    strong = _strong_signals(drawn, len(units))
+    signals = torch.stack([0 * strong, strong])
+    # Without a signal and with a strong one: how far each is of either kind, ``(signals, kinds, variables)``.
+    mixing = torch.stack(calibration.context(signals, 0 * variables, variables).shares, 1).cpu().numpy()
     errors = calibration(signals, 0 * variables, variables)
-    own = errors.lasting - calibration.terms["sensors"].doubt[:, :1]
+    doubt = calibration.terms["sensors"].doubt[:, :1]
+    own = errors.lasting - (doubt.new_tensor(mixing).square() * doubt).sum(1)
     lasting = sum((each.square() for each in errors.case), own.clamp(min=0))
     total = sum((each.square() for each in errors.window), errors.variance + lasting)
     sizes = total.sqrt().cpu().numpy()
     share = float((lasting.sum(0) / total.sum(0)).mean())
 
-    suspects = _suspects(surrogate, calibration, units, sizes)
+    suspects = _suspects(surrogate, calibration, units, sizes, mixing)
     sample = _sample(surrogate, cases, drawn)
     by_variable = {}
     for number, each in enumerate(units):
@@ -89,7 +94,7 @@ def findings(surrogate: Surrogate, cases: Sequence[PastCase], drawn: Sequence[Dr
                 },
             }
     shared = calibration.terms["shared"]
-    offsets = (shared.offsets * shared.seen[:, None]).cpu().numpy()
+    offsets = (mixing * (shared.offsets * shared.seen[:, None]).cpu().numpy()).sum(1)
     return {
         "cases": len(cases),
         "windows": sum(case.windows.count for case in cases),
@@ -107,13 +112,24 @@ def findings(surrogate: Surrogate, cases: Sequence[PastCase], drawn: Sequence[Dr
     }
 
 
+def _strong_signals(drawn: Sequence[Drawn], variables: int) -> Tensor:
+    """What one predicted reading in twenty exceeds, for each variable."""
+    signals: list[list[Tensor]] = [[] for _ in range(variables)]
+    for part in (part for case in drawn for part in case.parts):
+        signal = (part.expected.prediction.log_weights.exp()[..., None] * part.expected.signal).sum(2)[0]
+        for number, own in enumerate(signals):
+            own.append(signal[..., part.variables == number].flatten())
+    return torch.stack([torch.cat(own).quantile(0.95) for own in signals])
+
+
 def _suspects(
-    surrogate: Surrogate, calibration: Calibration, units: list[_Units], sizes: np.ndarray
+    surrogate: Surrogate, calibration: Calibration, units: list[_Units], sizes: np.ndarray, mixing: np.ndarray
 ) -> dict[int, dict[str, str]]:
     """By the sensor's index in the calibration."""
     term = calibration.terms["sensors"]
-    offsets = term.offsets.cpu().numpy()
-    doubts = term.doubt.sqrt().cpu().numpy()
+    mixing = mixing[..., (np.arange(term.offsets.shape[1]) - 1) % len(units)]
+    offsets = (mixing * term.offsets.cpu().numpy()).sum(1)
+    doubts = np.sqrt((mixing**2 * term.doubt.cpu().numpy()).sum(1))
     factors = calibration.log_factors.exp().cpu().numpy()
     space = surrogate.spaces[SOLUTION]
     texts = place_texts(calibration.places.cpu().numpy(), space)

@@ -12,6 +12,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from fnc_lightning.calibration.past_cases import Drawn, MarginalLikelihood, PastCase
 from fnc_lightning.core.ensemble import SOLUTION, VECTOR, is_hidden
+from fnc_lightning.cores import side_by_side
 from fnc_lightning.inference.window_likelihood import each_alone
 from fnc_lightning.inference.windows import Windows
 from fnc_lightning.networks.low_rank import take_component
@@ -73,8 +74,8 @@ def past_cases(
 def fit_calibration(calibration: Calibration, cases: Sequence[PastCase], generator: np.random.Generator) -> list[Drawn]:
     """Draw each case's hidden numbers under the calibration so far, fit it to those, and repeat. Returns the draws."""
     offsets = calibration.terms["sensors"]
-    for _ in progress(range(_ROUNDS), "Calibrating"):
-        drawn = [case.draw(generator) for case in cases]
+    for _ in progress(range(_ROUNDS), "Calibrating", share=0.7):
+        drawn = list(side_by_side(lambda each: each[0].draw(each[1]), zip(cases, generator.spawn(len(cases)))))
         _maximise(calibration, drawn)
         doubt = _offset_doubt(calibration, drawn)
         # The spread is robust, so that one faulty sensor does not loosen all the others.
@@ -93,7 +94,9 @@ def check_coverage(
     assert fitted is not None
     known = [index for index, case in enumerate(cases) if case.truth is not None]
     covered = []
-    for fold in progress([known[start::_FOLDS] for start in range(min(_FOLDS, len(known)))], "Leaving cases out"):
+    for fold in progress(
+        [known[start::_FOLDS] for start in range(min(_FOLDS, len(known)))], "Leaving cases out", share=1
+    ):
         surrogate.calibration = without = copy.deepcopy(fitted)
         without.terms["sensors"].doubt.zero_()
         without.terms["shared"].offsets.zero_()  # Else it would remember the fold, where nothing else pins it down.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION
+from fnc_lightning.cores import side_by_side
 from fnc_lightning.design.schedule import Schedule
 from fnc_lightning.inference.pooled import Particles
 from fnc_lightning.inference.prior import Prior
@@ -131,7 +132,7 @@ class Scenarios:
             weights = variance.mean((0, 1)).rsqrt()
             signal = ((mean - mean.mean(0)) * weights).flatten(0, 1).transpose(0, 1)
             basis = weights[..., None] * torch.linalg.eigh(signal.mT @ signal).eigenvectors[..., -_MOST_CHANNELS:]
-        parts = [_projected(*self._gaussians(response, *batch), basis) for batch in batches]
+        parts = list(side_by_side(lambda batch: _projected(*self._gaussians(response, *batch), basis), batches))
         mean, variance, factors = (torch.cat(each).unflatten(0, self.hidden.shape[:2]) for each in zip(*parts))
 
         generator = torch.Generator(mean.device).manual_seed(self._seed)
@@ -154,11 +155,13 @@ class Scenarios:
         factors = (weights[..., None] * prediction.factors).sum(2)
         total = (weights * prediction.total_variance).sum(2)
         left = (total - torch.linalg.vector_norm(factors, dim=-1).square()).clamp(min=1e-4 * total)
-        model = (total - (weights * expected.noise).sum(2)).clamp(min=0) / total
+        noise = (weights * expected.noise).sum(2)
+        share = (1 - noise / total).clamp(min=0)
+        fine_share = (1 - noise / (weights * prediction.variance).sum(2)).clamp(min=0)
         own = self.surrogate.own_error
         windows = len(conditions)
-        repeated = 1 + model * (own.inflation - 1)
-        repeated = repeated * (self._averaging + model * own.correlation * (windows - self._averaging))
+        correlation = (share * own.correlation + fine_share * own.fine_correlation).clamp(max=1)
+        repeated = (1 + share * (own.inflation - 1)) * (self._averaging + correlation * (windows - self._averaging))
         variance = repeated * left + (
             weights * (self._averaging * errors.variance + windows * (errors.lasting + expected.bias.square()))
         ).sum(2)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, VECTOR, Ensemble
 from fnc_lightning.core.space import Space
@@ -16,14 +17,14 @@ from fnc_lightning.evaluation.tally import Tally
 from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.sensors.evidence import Evidence
-from fnc_lightning.sensors.readings import Readings
-from fnc_lightning.surrogates.amortised.cache import LayoutNetworks
+from fnc_lightning.surrogates.amortised.refinement import Refinement
 from fnc_lightning.surrogates.protocol import Surrogate
 
-__all__ = ["Comparison", "Race", "compare", "gains_by_refining"]
+__all__ = ["Comparison", "NetworkTrial", "Race", "compare"]
 
 _SENSORS, _POINTS, _CHAINS = 8, 128, 128
 _FIRST_TRIALS = 48
+_CASES_A_LAYOUT = 6
 _TOLERANCE = 0.005  # Of a score, which grows like the error's root: a slower model must gain at least this.
 _NEGLIGIBLE = 0.02  # Of the spread. It keeps a ratio of two scores that are both tiny from deciding.
 _SOLUTION_DOUBT = 0.05  # Added to its standard error beside a parameter, which is what users ask for.
@@ -70,7 +71,7 @@ def compare(ours: Mapping[str, np.ndarray], theirs: Mapping[str, np.ndarray]) ->
 
 
 class Race:
-    """Contenders meet the same cases, each with its own random sensors of typical noise.
+    """Contenders meet the same cases, with the same random sensors of typical noise.
 
     They are judged by proper scores: the `kernel_score` of all hidden numbers together, and each field's CRPS.
 
@@ -91,7 +92,9 @@ class Race:
     def enter(self, name: str, surrogate: Surrogate) -> None:
         """Run its first trials. The first contender decides what noise is typical."""
         first = next((each.experiment.planner.surrogate for each in self._scorings.values()), surrogate)
-        trial = Experiment(_planner(surrogate, "solution", first), self._cases, "random", self.sensors)
+        trial = Experiment(
+            _planner(surrogate, "solution", first), self._cases, "random", self.sensors, cases_a_layout=_CASES_A_LAYOUT
+        )
         self._scorings[name] = Scoring(trial, f"Scoring the {name} model", _POINTS)
         self._advance(name, min(_FIRST_TRIALS, self._trials))
 
@@ -142,19 +145,24 @@ class Race:
         return {group: np.bincount(runs, each) / np.bincount(runs) for group, each in by_trial.items()}
 
 
-def gains_by_refining(surrogate: Surrogate, designer: Surrogate, sensors: int) -> bool:
-    """Whether a network betters the score of the hidden numbers, on a layout of the ``designer``'s."""
-    space = surrogate.spaces.get(VECTOR)
-    if space is None or surrogate.runs.unseen < _LEAST_UNSEEN or space.channels > _MOST_NUMBERS:
-        return False
-    variance = surrogate.scalings[VECTOR].variance
-    names = tuple(name for name, own in space.model_slices.items() if variance[:, own].any())
-    if not names:
-        return False
-    sites = _planner(designer, names, designer).greedy(sensors)
-    known = np.zeros(surrogate.spaces[CONDITIONS].channels) if CONDITIONS in surrogate.spaces else None
-    evidence = Evidence.snapshot(Readings.of(sites, np.zeros(sites.noise.shape)), known)
-    return bool(LayoutNetworks(surrogate).refinement(evidence).score_ratio < _WORTH_REFINING)
+class NetworkTrial:
+    """A network for one layout of the ``designer``'s. It serves every model of the same runs."""
+
+    def __init__(self, designer: Surrogate, sensors: int) -> None:
+        self._refinement = None
+        space = designer.spaces.get(VECTOR)
+        if space is None or designer.runs.unseen < _LEAST_UNSEEN or space.channels > _MOST_NUMBERS:
+            return
+        variance = designer.scalings[VECTOR].variance
+        if names := tuple(name for name, own in space.model_slices.items() if variance[:, own].any()):
+            known = np.ones(designer.spaces[CONDITIONS].model_channels if CONDITIONS in designer.spaces else 0, bool)
+            self._refinement = Refinement(designer, _planner(designer, names, designer).greedy(sensors), known)
+            with torch.no_grad():
+                self._fitted = self._refinement.network.fit()
+
+    def helps(self, surrogate: Surrogate) -> bool:
+        """Whether it betters that model's score of the hidden numbers."""
+        return bool(self._refinement and self._refinement.stack(surrogate, *self._fitted).score_ratio < _WORTH_REFINING)
 
 
 def _by_group(tallies: list[Tally], spaces: Mapping[str, Space]) -> dict[str, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.cores import side_by_side
 from fnc_lightning.design.detection import Alarm
 from fnc_lightning.evaluation.tally import Sums, Tally, tally
 from fnc_lightning.evaluation.trial import Experiment
@@ -68,8 +69,13 @@ class Scoring:
         """Of the first cases. A trial is run on each that has had none."""
         started = time.perf_counter()
         trial = self.experiment
-        for case in progress(range(len(self._tallies), count), self._description):
-            self._tallies.append(tally(trial.posterior(case), trial.cases, case, self._most_points, self._only))
+        cases = range(len(self._tallies), count)
+
+        def tried(case: int) -> Tally:
+            return tally(trial.posterior(case), trial.cases, case, self._most_points, self._only)
+
+        tallies = side_by_side(tried, cases) if trial.planner.surrogate.is_sampled else map(tried, cases)
+        self._tallies += progress(tallies, self._description, len(cases))
         self._seconds += time.perf_counter() - started
         return self._tallies[:count]
 

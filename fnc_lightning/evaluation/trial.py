@@ -33,6 +33,7 @@ class Experiment:
         sensors: How many to place.
         round_size: How many an adaptive design places between readings.
         refine: Whether a model that has networks for layouts uses them.
+        cases_a_layout: So many in a row share a scattered layout, and so the work on it.
     """
 
     planner: Planner
@@ -41,6 +42,7 @@ class Experiment:
     sensors: int = 0
     round_size: int = 1
     refine: bool = True
+    cases_a_layout: int = 1
 
     def __post_init__(self) -> None:
         if self.design not in DESIGNS:
@@ -73,7 +75,8 @@ class Experiment:
             return readings
         planner = self._where_known(planner, case)
         if self.design != "adaptive":
-            sites = self.layout if self.design == "batch" else planner.scatter(self.sensors, self.design)
+            first = replace(planner, seed=planner.seed - case % self.cases_a_layout)
+            sites = self.layout if self.design == "batch" else first.scatter(self.sensors, self.design)
             return readings.join(self._read(case, len(readings), sites))
         same_places = self.cases.readable(case) is self.cases.readable()
         if same_places and not existing:

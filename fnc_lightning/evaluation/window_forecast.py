@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, VECTOR
+from fnc_lightning.cores import side_by_side
 from fnc_lightning.design.goals import goal_variables
 from fnc_lightning.design.monitoring import goal_weights
 from fnc_lightning.design.planner import Planner
@@ -33,7 +34,6 @@ def simulated_error(planner: Planner, sites: Sites, windows: int, cases: int = _
         sites, scaling.space.from_model(scaling.mean_at(scaling.points(sites.positions)).cpu().numpy())
     )
     generator = np.random.default_rng([planner.seed, 7])
-    draws = torch.Generator(surrogate.device).manual_seed(planner.seed)
     prior = Prior.of(surrogate)
     count = min(windows, _MOST_WINDOWS)
     conditions = np.empty((cases * count, 0))
@@ -42,10 +42,15 @@ def simulated_error(planner: Planner, sites: Sites, windows: int, cases: int = _
         scaled = expected_conditions(surrogate, planner.schedule, cases * count, generator)
         conditions = generator.permutation(known.in_units(scaled, known.points())[:, 0])
     weights = goal_weights(surrogate.scalings[VECTOR], goal_variables(surrogate.spaces, planner.goal))
-    errors = []
-    truths = zip(prior.vectors(*prior.sample(cases, generator)), np.split(conditions, cases))
-    for truth, own in progress(truths, "Checking the forecast", cases):
-        simulated = Windows(surrogate, Evidence((readings,) * count, own)).simulated(truth, draws)
-        particles = Particles(simulated, _CHAINS, generator, repeats=windows / count)
-        errors.append(float((particles.evenly(256) * weights).var(0).sum()))
+    truths = prior.vectors(*prior.sample(cases, generator))
+    tables = np.split(conditions, cases)
+
+    def error_in(case: int) -> float:
+        own = np.random.default_rng([planner.seed, 8, case])
+        draws = torch.Generator(surrogate.device).manual_seed(int(own.integers(2**40)))
+        simulated = Windows(surrogate, Evidence((readings,) * count, tables[case])).simulated(truths[case], draws)
+        particles = Particles(simulated, _CHAINS, own, repeats=windows / count)
+        return float((particles.evenly(256) * weights).var(0).sum())
+
+    errors = list(progress(side_by_side(error_in, range(cases)), "Checking the forecast", cases, share=0.7))
     return float(np.mean(errors)), float(np.std(errors) / cases**0.5)

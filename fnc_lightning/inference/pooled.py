@@ -57,9 +57,9 @@ class Particles:
         first = max(chains, min(_PER_STATE * len(prior.chances), _MOST_FIRST))
         self._sampler = sampler = ImportanceSampler(prior, self._log_likelihood, first, generator)
         best = np.argsort(-sampler.log_likelihoods)[: 2 * _FOR_CHECKS]
-        share = windows.model_share(self._vectors(sampler.states[best], sampler.scores[best]))
+        shares = windows.model_shares(self._vectors(sampler.states[best], sampler.scores[best]))
         repeats = 1.0 if any(group.effects.any() for group in windows.groups) else repeats
-        self.power = repeats * surrogate.own_error.power(max(windows.count, 1) * repeats, share)
+        self.power = repeats * surrogate.own_error.power(max(windows.count, 1) * repeats, *shares)
         if surrogate.calibration is not None:
             self.power *= float(surrogate.calibration.power)
         sampler.refine(self.power, chains / 2, max(chains // 2, 64), _MOST_STAGES)

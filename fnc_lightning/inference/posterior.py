@@ -149,7 +149,7 @@ class Posterior:
     def draws(
         self, count: int, spaces: Mapping[str, Space], window: int = 0, quick: bool = False
     ) -> dict[str, np.ndarray]:
-        """Joint draws at each space's nodes, in the data's units, ``(count, nodes, channels)``; ``quick`` ones repeat."""
+        """Joint draws at each space's nodes, in the data's units, ``(count, nodes, channels)``. Quick ones repeat."""
         if not 1 <= count <= _MOST_SAMPLES:
             raise InputError(f"The number of samples is {count}, but must be from 1 to {_MOST_SAMPLES:,}.")
         conditional = self.conditional.in_window(window)

@@ -107,7 +107,7 @@ class _Separate(Conditional):
 
 
 class _Real(Conditional):
-    """The real field is the simulator's plus its error."""
+    """The real field is the simulator's plus its error. The shifts that all sensors share widen the first already."""
 
     def __init__(self, surrogate: Surrogate, simulated: Conditional) -> None:
         self._surrogate = surrogate
@@ -127,7 +127,7 @@ class _Real(Conditional):
         if field != SOLUTION:
             return own
         errors = errors_at(self._surrogate, points, own.centres)
-        return Gaussians(own.centres + errors.offset, (own.widths.square() + errors.total_variance).sqrt())
+        return Gaussians(own.centres + errors.offset, (own.widths.square() + errors.variance + errors.lasting).sqrt())
 
     def draws(self, count: int, generator: torch.Generator) -> JointDraws:
         return self._with_error(self._simulated.draws(count, generator), generator)
@@ -142,6 +142,6 @@ class _Real(Conditional):
                 return values
             errors = errors_at(self._surrogate, points, values)
             normal = torch.randn(values.shape, generator=generator, device=values.device)
-            return values + errors.offset + errors.total_variance.sqrt() * normal
+            return values + errors.offset + (errors.variance + errors.lasting).sqrt() * normal
 
         return drawn

@@ -113,21 +113,25 @@ class Windows:
         return torch.cat([log_likelihood(self.compare(batch), self.surrogate.calibration) for batch in batches])
 
     @torch.no_grad()
-    def model_share(self, hidden: Tensor) -> float:
-        """Of the readings' variance, beside noise and the simulator's error, where they tell these vectors apart."""
-        shares = informations = 0.0
+    def model_shares(self, hidden: Tensor) -> tuple[float, float]:
+        """Of the readings' variance, beside noise and the simulator's error, where they tell these vectors apart.
+
+        The second leaves out the factors that sensors have in common.
+        """
+        sums = np.zeros(3)
         for compared in self.compare(hidden):
             prediction = compared.expected.prediction
             weights = prediction.log_weights.exp()[..., None]
-            total = (
-                weights * (prediction.total_variance + compared.errors(self.surrogate.calibration).total_variance)
-            ).sum(2)
-            own = (weights * (prediction.total_variance - compared.expected.noise)).sum(2)
+            errors = compared.errors(self.surrogate.calibration).total_variance
+            others = (weights * (compared.expected.noise + errors)).sum(2)
+            total, fine = (
+                (weights * (each + errors)).sum(2) for each in (prediction.total_variance, prediction.variance)
+            )
             mean = (weights * prediction.mean).sum(2)
             information = ((mean - mean.mean(0)).square() / total + 1e-9) * compared.features.isfinite()
-            shares += float((information * own / total).sum())
-            informations += float(information.sum())
-        return min(1.0, max(0.0, shares / informations)) if informations else 0.0
+            sums += [float((information * each).sum()) for each in (1 - others / total, 1 - others / fine, 1)]
+        share, fine_share = (sums[:2] / max(sums[2], 1e-30)).clip(0, 1).tolist()
+        return share, fine_share
 
     @torch.no_grad()
     def simulated(self, hidden: Tensor, generator: torch.Generator) -> "Windows":

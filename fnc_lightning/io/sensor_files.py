@@ -31,7 +31,7 @@ from fnc_lightning.sensors.noise import Noise
 from fnc_lightning.sensors.readings import Readings
 from fnc_lightning.sensors.sites import Sites
 
-__all__ = ["read_conditions", "read_evidence", "read_positions", "read_readings", "read_sites", "read_truth"]
+__all__ = ["read_conditions", "read_evidence", "read_positions", "read_sites", "read_truth"]
 
 
 def read_positions(path: str | Path, space: Space) -> np.ndarray:
@@ -85,14 +85,6 @@ def read_evidence(
         own = tuple(snapshots[window] for window in members)
         evidence[case_names[first_rows[members[0]]]] = Evidence(own, conditions[members], names)
     return evidence
-
-
-def read_readings(path: str | Path, space: Space, noise: Noise | Instrument | None) -> dict[str | None, Readings]:
-    """`read_evidence`, where each case must be one snapshot."""
-    cases = read_evidence(path, {SOLUTION: space}, noise)
-    if any(len(evidence) > 1 for evidence in cases.values()):
-        raise InputError(f"{path} holds several windows of a case, and this takes one snapshot.")
-    return {name: evidence.windows[0] for name, evidence in cases.items()}
 
 
 def _readings_table(path: str | Path, space: Space, conditions: Space | None) -> SensorTable:

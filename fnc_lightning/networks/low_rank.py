@@ -74,7 +74,9 @@ def whitened_products(columns: Tensor, factors: Tensor, variance: Tensor) -> tup
     factors = factors * weights
     values, rank = factors.shape[-2:]
     gram = factors @ factors.mT if values <= rank else factors.mT @ factors
-    root = torch.linalg.cholesky_ex(gram + torch.eye(gram.shape[-1], device=gram.device)).L
+    # The diagonal gains a rounding error's worth, without which large factors would swallow the identity.
+    identity = torch.eye(gram.shape[-1], device=gram.device)
+    root = torch.linalg.cholesky_ex(torch.addcmul(identity, gram, 1 + 2e-6 * identity)).L
     log_det = variance.log().sum(-1) + 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     if values <= rank:
         white = torch.linalg.solve_triangular(root, columns, upper=False)

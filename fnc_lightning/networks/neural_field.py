@@ -12,6 +12,7 @@ __all__ = ["EMBEDDING", "NeuralField"]
 
 EMBEDDING = 16  # Learned numbers for each node, for what its position does not say.
 _CODE_WIDTH = 96
+_MOST_LOG_GAIN = 3.5  # Nothing in the loss holds back a component that is never used.
 _ROWS_AT_ONCE = 3072  # Keeps the activations in the processor's cache.
 
 
@@ -75,13 +76,10 @@ class NeuralField(nn.Module):
         hidden = places + (self.shift(codes) + shift)[..., None, :]
         rows = hidden.flatten(0, -2)
         parts = [self._outputs_of(each) for each in rows.split(_ROWS_AT_ONCE if rows.is_cpu else max(len(rows), 1))]
-        outputs = (
-            (parts[0] if len(parts) == 1 else torch.cat(parts))
-            .view(*codes.shape[:-1], -1, self.components, self._outputs)
-            .transpose(-2, -3)
-        )
+        outputs = parts[0] if len(parts) == 1 else torch.cat(parts)
+        outputs = outputs.view(*codes.shape[:-1], -1, self.components, self._outputs).transpose(-2, -3)
         scores = scores.unflatten(-1, (self.components, -1))
-        gains = (gains.unflatten(-1, (self.components, 1, -1)) - 0.5).exp()
+        gains = (gains.unflatten(-1, (self.components, 1, -1)) - 0.5).clamp(max=_MOST_LOG_GAIN).exp()
         mean = outputs[..., 0] + scores @ basis.mT
         factors = torch.cat([outputs[..., 2:], basis[..., None, :, :] * gains], -1)
         spread = softplus(2 * outputs[..., 1] - 1) + self.least_spread

@@ -12,6 +12,7 @@ from fnc_lightning.pipeline.contest import Contest
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.pipeline.reporting import true_run
 from fnc_lightning.pipeline.trials import experiment, run_trials
+from fnc_lightning.progress import part
 from fnc_lightning.report.posteriors import plot_posterior
 from fnc_lightning.report.scores import plot_calibration, plot_comparison
 from fnc_lightning.report.studies import save_figure
@@ -24,6 +25,7 @@ __all__ = ["benchmark"]
 _DESIGNS = ("adaptive", "batch", "qmc")
 
 
+@part()
 def benchmark(recipe: Recipe, methods: Sequence[str], say: Callable[[str], None] = print) -> dict[str, Any]:
     """Train, fill the cells that are missing, and write ``benchmark.json``, ``benchmark.md`` and the plots.
 

@@ -15,6 +15,7 @@ from fnc_lightning.errors import InputError, TrustWarning, recording_doubts, war
 from fnc_lightning.inference.plausibility import unusual_conditions
 from fnc_lightning.io.sensor_files import read_truth
 from fnc_lightning.pipeline.model import KRIGING, Model, load
+from fnc_lightning.progress import part
 from fnc_lightning.report.monitoring import plot_readings
 from fnc_lightning.report.studies import save_figure
 from fnc_lightning.sensors.evidence import Evidence
@@ -29,6 +30,7 @@ _LEAST_READINGS = 8
 _FEW_READINGS, _FEW_CASES = 100, 5
 
 
+@part()
 def calibrated(
     model: Model,
     cases: Mapping[Any, Evidence],
@@ -107,8 +109,8 @@ def _warn_of_limits(surrogate: Surrogate, cases: Mapping[Any, Evidence], reading
     if readings < _FEW_READINGS or len(cases) < _FEW_CASES:
         warn_all(
             [
-                f"{source} has only {readings} readings of {len(cases)} case{'s' * (len(cases) > 1)}, too few to learn the "
-                "simulator's error well. The calibration stays cautious, and its intervals wide."
+                f"{source} has only {readings} readings of {len(cases)} case{'s' * (len(cases) > 1)}, too few to "
+                "learn the simulator's error well. The calibration stays cautious, and its intervals wide."
             ]
         )
     has_function = any(is_hidden(field) and field != VECTOR for field in surrogate.spaces)

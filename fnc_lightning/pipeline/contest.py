@@ -11,8 +11,9 @@ import numpy as np
 from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, VECTOR, Ensemble
 from fnc_lightning.core.stations import Stations
 from fnc_lightning.errors import InputError, TrustWarning
-from fnc_lightning.evaluation.choice import Race, gains_by_refining
+from fnc_lightning.evaluation.choice import NetworkTrial, Race
 from fnc_lightning.pipeline.recipe import Recipe
+from fnc_lightning.progress import part
 from fnc_lightning.surrogates.amortised.cache import LayoutNetworks
 from fnc_lightning.surrogates.bank import Bank
 from fnc_lightning.surrogates.kinds import surrogate_class
@@ -29,6 +30,7 @@ _LEAST_RUNS, _LEAST_FOR_NETWORKS = 4, 30
 _MOST_HIDDEN_CHANNELS = 64  # Each is a latent dimension of a coupling, whose sampler slows with their square.
 _BASELINE_VALUES = 2e6  # Of the runs that kriging keeps, where it is only there to compare with.
 _RUNS_TO_SPARE = 500  # With fewer, kriging needs the unseen runs more than a check does.
+_RUNS_A_STEP = 3  # Of an epoch of the field.
 _WORTH_MORE_RUNS = 0.03  # What doubling them gains, in the log of a score or in nats a value.
 
 
@@ -66,6 +68,7 @@ class Contest:
                 f"{self.runs.source} has {len(self.runs)} usable runs, and training needs at least {_LEAST_RUNS}."
             )
         self.split = recipe.split
+        self._network_trial: NetworkTrial | None = None
 
     def run(self, asked: str) -> Outcome:
         doubts: list[str] = []
@@ -76,7 +79,8 @@ class Contest:
             kinds = ["gaussian"]
         trials = _QUICK_TRIALS if self.recipe.preset == "quick" else _TRIALS if asked == "auto" else _TRIALS_IF_NAMED
         race = Race(self.runs.select(self.split.unseen), trials)
-        contenders = self._entered(list(dict.fromkeys(kinds)), race, asked == "auto")
+        with part(0.7):
+            contenders = self._entered(list(dict.fromkeys(kinds)), race, asked == "auto")
         if asked == "auto":
             # Conditions mean windows to come, which trials on single runs do not show, and which the field pools best.
             kind = race.winner("field" if CONDITIONS in self.runs.fields else None)
@@ -94,11 +98,7 @@ class Contest:
         scores = race.scores()
         kriging = self._final_kriging(kept=kind == "gaussian")
         kept = kriging if kind == "gaussian" else contenders[kind]
-        if (
-            asked == "auto"
-            and self._complete
-            and gains_by_refining(kept, contenders.get("mixture", kept), race.sensors)
-        ):
+        if self._network_trial and self._network_trial.helps(contenders[kind]):
             kept.refiner = LayoutNetworks(kept)
         return Outcome(kept, kriging, scores, doubts, self._more_runs_help(contenders[kind], race))
 
@@ -124,7 +124,7 @@ class Contest:
         return MixtureSurrogate.fit(self._training)
 
     def _entered(self, kinds: list[str], race: Race, is_auto: bool) -> dict[str, Surrogate]:
-        """From the simplest. A spare core trains the field while those in closed form are fitted and scored."""
+        """From the simplest. A spare core trains the field while all else is done."""
         contenders = {}
 
         def enter(kind: str) -> None:
@@ -133,9 +133,15 @@ class Contest:
                 contenders[kind] = surrogate
                 race.enter(kind, surrogate)
 
-        with self.recipe.ahead("fit", "field") if is_auto and "field" in kinds else nullcontext():
+        with (
+            self.recipe.ahead("fit", "field", self._changes("field")) if is_auto and "field" in kinds else nullcontext()
+        ):
             for kind in kinds[:-1]:
-                enter(kind)
+                with part(0.08):
+                    enter(kind)
+            if is_auto and self._complete and len(kinds) > 1:
+                with part(0.2):
+                    self._network_trial = NetworkTrial(self.mixture, race.sensors)
         enter(kinds[-1])
         return contenders
 
@@ -153,7 +159,7 @@ class Contest:
     def _more_runs_help(self, kept: Surrogate, race: Race) -> bool:
         """By how far the field overfits; or else by what a model in closed form loses without half of them."""
         if kept.has_likelihood:
-            return bool(np.log(kept.own_error.inflation) / 2 > _WORTH_MORE_RUNS)
+            return bool(np.log(kept.own_error.inflation) / 4 > _WORTH_MORE_RUNS)
         half = self.split.training[::2]
         if len(half) < _LEAST_RUNS:
             return True
@@ -166,10 +172,21 @@ class Contest:
         race.enter("half", fewer)
         return race.compare("half", fewer.kind).log_ratio > _WORTH_MORE_RUNS
 
+    def _changes(self, stage: str) -> dict[str, Any]:
+        """Few runs get a shorter training of the field, which would otherwise learn them by heart."""
+        if stage != "field" or "steps_per_epoch" in self.recipe.changes.get(stage, {}).get("data", {}).get(
+            "init_args", {}
+        ):
+            return {}
+        shipped = self.recipe.config(stage)["data"]["init_args"]["steps_per_epoch"]
+        return {"data": {"init_args": {"steps_per_epoch": min(shipped, len(self.split.training) // _RUNS_A_STEP)}}}
+
     @property
     def _training(self) -> Training:
         def train(kind: str) -> Surrogate:
-            return load_surrogate(self.recipe.fit_coupling() if kind == "coupling" else self.recipe.fit(kind))
+            return load_surrogate(
+                self.recipe.fit_coupling() if kind == "coupling" else self.recipe.fit(kind, self._changes(kind))
+            )
 
         return Training(self.runs, self.split, self.gaussian, train)
 

@@ -19,6 +19,7 @@ from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.pipeline.reporting import model_warnings, true_run
 from fnc_lightning.pipeline.training import train_recipe
 from fnc_lightning.pipeline.trials import experiment, run_trials, trials_ahead
+from fnc_lightning.progress import part
 from fnc_lightning.report.page import Findings, render_page
 from fnc_lightning.report.posteriors import plot_overview
 from fnc_lightning.report.quantities import plain
@@ -32,6 +33,7 @@ __all__ = ["demonstrate"]
 _CASES, _ADAPTIVE_CASES, _FEW_SENSORS = 50, (10, 30), 6
 
 
+@part()
 def demonstrate(
     problem: str,
     out: Path,

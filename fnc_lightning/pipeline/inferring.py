@@ -6,7 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from fnc_lightning.errors import TrustWarning
+from fnc_lightning.cores import side_by_side
+from fnc_lightning.errors import TrustWarning, warn_all
 from fnc_lightning.inference.window_datasets import along_cases
 from fnc_lightning.progress import progress
 from fnc_lightning.sensors.evidence import Evidence
@@ -34,8 +35,12 @@ def warn_of_many_networks(cases: Mapping[Any, Evidence], source: Any) -> None:
         )
 
 
-def infer_cases(cases: Mapping[Any, Evidence], infer: Callable[[Evidence], xr.Dataset]) -> xr.Dataset:
-    results = [infer(each) for each in progress(cases.values(), "Inferring", len(cases))]
+def infer_cases(cases: Mapping[Any, Evidence], infer: Callable[[Evidence], xr.Dataset], slow: bool) -> xr.Dataset:
+    """Cases that are ``slow`` share the cores."""
+    results = []
+    for result in progress((side_by_side if slow else map)(infer, cases.values()), "Inferring", len(cases)):
+        warn_all(result.attrs["warnings"].splitlines())
+        results.append(result)
     if None in cases:
         return results[0]
     stacked = along_cases(results, list(cases), [each.names for each in cases.values()])

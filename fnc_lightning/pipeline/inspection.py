@@ -1,35 +1,14 @@
 """What is read from a user's runs, and an account of it."""
 
-from typing import Any
-
 import numpy as np
 
 from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, Ensemble
 from fnc_lightning.core.space import Space
-from fnc_lightning.io.runs.options import RunOptions
 from fnc_lightning.io.runs.request import listed
 
-__all__ = ["describe_runs", "reading_options"]
+__all__ = ["describe_runs"]
 
 _ROLES = {SOLUTION: "Read by sensors", CONDITIONS: "Conditions, known when sensors are read"}
-
-
-def reading_options(
-    solution: Any,
-    parameter: Any = None,
-    run_dim: Any = None,
-    coordinates: Any = None,
-    periodic: Any = None,
-    series_dim: str | None = None,
-    transform: Any = None,
-    bounds: Any = None,
-    categorical: Any = None,
-    circular: Any = None,
-    weights: str | None = None,
-    condition: Any = None,
-) -> dict[str, Any]:
-    """The arguments of `train`, in the plain form that configs hold."""
-    return RunOptions.from_dict(locals()).to_dict()
 
 
 def describe_runs(runs: Ensemble) -> str:

@@ -19,8 +19,7 @@ from fnc_lightning.design.rounds import Rounds
 from fnc_lightning.devices import resolve_device
 from fnc_lightning.errors import InputError, recording_doubts, warn_all
 from fnc_lightning.evaluation.cases import Cases
-from fnc_lightning.evaluation.scores import Scores, detection_scores, score
-from fnc_lightning.evaluation.trial import Experiment
+from fnc_lightning.evaluation.scores import Scores
 from fnc_lightning.inference.forward import given_values
 from fnc_lightning.inference.posterior import Posterior
 from fnc_lightning.inference.routes import describe_routes
@@ -37,8 +36,9 @@ from fnc_lightning.pipeline.arguments import (
     one_case,
     plan_around,
 )
+from fnc_lightning.pipeline.evaluating import evaluated
 from fnc_lightning.pipeline.inferring import chains_for, infer_cases, warn_of_many_networks
-from fnc_lightning.pipeline.placing import checked_layout, reaching, worth_table
+from fnc_lightning.pipeline.placing import placed, worth_table
 from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.instrument import ByVariable, Instrument
 from fnc_lightning.sensors.noise import Noise
@@ -66,7 +66,9 @@ class Model:
     """
 
     def __init__(self, surrogate: Surrogate, notes: Mapping[str, Any], folder: Path) -> None:
-        self._surrogate, self._notes, self.folder = surrogate, notes, folder
+        self._surrogate = surrogate
+        self._notes = notes
+        self.folder = folder
         self._space = surrogate.spaces[SOLUTION]
 
     def __repr__(self) -> str:
@@ -181,19 +183,7 @@ class Model:
             options: The goal and the site's constraints.
         """
         planner = make_planner(self._surrogate, noise, readings, **options)
-        if design not in ("batch", "qmc", "random"):
-            raise InputError(f"The design is {design!r}, but must be batch, qmc or random.")
-        if sensors is not None and target_error is None:
-            sites = planner.optimise(sensors) if design == "batch" else planner.scatter(sensors, design)
-            layout = checked_layout(planner, sites, ranked=design == "batch")
-        elif design != "batch" or (target_error is None and planner.constraints.budget is None):
-            raise InputError("Say how many sensors to place or, for a batch design, give a budget or a target error.")
-        elif target_error is None:
-            layout = checked_layout(planner, planner.spend_budget())
-        else:
-            layout = reaching(planner, target_error, sensors)
-        warn_all(planner.warnings)
-        return layout
+        return placed(planner, sensors, target_error, design)
 
     def campaign(
         self, noise: Noise | None = None, *, sensors: int | None = None, **options: Unpack[DesignOptions]
@@ -272,7 +262,11 @@ class Model:
             if self._surrogate.refiner:
                 warn_of_many_networks(cases, path)
         chosen = make_sampler(sampler, chains_for(len(cases), sampler) if chains is None else chains, step_size)
-        result = infer_cases(cases, lambda each: self._posterior(each, chosen, seed, discount).to_xarray(at, samples))
+
+        def infer(evidence: Evidence) -> xr.Dataset:
+            return Posterior(self._surrogate, evidence, chosen, checked_seed(seed), discount).to_xarray(at, samples)
+
+        result = infer_cases(cases, infer, self._surrogate.is_sampled)
         return result.assign_attrs(warnings="\n".join([*doubts, *result.attrs["warnings"].splitlines()]))
 
     def forward(self, parameter: Mapping[Any, Any], count: int = 100, *, at: Any = None, seed: int = 0) -> xr.Dataset:
@@ -327,21 +321,7 @@ class Model:
         if cases is not None and cases < 1:
             raise InputError(f"The number of cases is {cases}, but must be 1 or more.")
         truths = Cases.of(self._read(runs), cases, options.get("windows"))
-        options["windows"] = 1 + len(truths.later)
-        if sensors is not None:
-            experiment, about = (
-                Experiment(make_planner(self._surrogate, noise, **options), truths, design, sensors, round_size),
-                Scores(sensors=sensors),
-            )
-        else:
-            fixed = as_sites(layout, self._space, instrument_of(noise, options))
-            experiment = Experiment.of_layout(*plan_around(self._surrogate, fixed, noise, **options), truths)
-            about = Scores(design="layout", sensors=len(fixed))
-        if experiment.planner.threshold is None:
-            return score(experiment) | about
-        # Without a noise there are no readings to infer from.
-        scores = Scores(format_version=1, cases=len(truths), variables={}) if noise is None else score(experiment)
-        return scores | about | Scores(detection=detection_scores(experiment))
+        return evaluated(self._surrogate, truths, noise, layout, sensors, design, round_size, options)
 
     def worth(self, layout: Any, noise: Noise | None = None, **options: Unpack[DesignOptions]) -> pd.DataFrame:
         """What each sensor of a network adds: its rows, with ``error_without`` it and ``error_alone``.

@@ -15,11 +15,30 @@ from fnc_lightning.evaluation.forecast_check import ForecastCheck
 from fnc_lightning.evaluation.window_forecast import simulated_error
 from fnc_lightning.inference.routes import pools_by_particles
 from fnc_lightning.io.layout_files import sites_table
+from fnc_lightning.progress import part
 from fnc_lightning.sensors.sites import Sites
 
-__all__ = ["checked_layout", "error_by_windows", "reaching", "worth_table"]
+__all__ = ["checked_layout", "error_by_windows", "placed", "worth_table"]
 
 _ATTEMPTS = 4
+
+
+@part()
+def placed(planner: Planner, sensors: int | None, target_error: float | None, design: str) -> Layout:
+    if design not in ("batch", "qmc", "random"):
+        raise InputError(f"The design is {design!r}, but must be batch, qmc or random.")
+    if sensors is not None and target_error is None:
+        with part(0.65):
+            sites = planner.optimise(sensors) if design == "batch" else planner.scatter(sensors, design)
+        layout = checked_layout(planner, sites, ranked=design == "batch")
+    elif design != "batch" or (target_error is None and planner.constraints.budget is None):
+        raise InputError("Say how many sensors to place or, for a batch design, give a budget or a target error.")
+    elif target_error is None:
+        layout = checked_layout(planner, planner.spend_budget())
+    else:
+        layout = _reaching(planner, target_error, sensors)
+    warn_all(planner.warnings)
+    return layout
 
 
 def checked_layout(planner: Planner, sites: Sites, ranked: bool = True) -> Layout:
@@ -48,7 +67,7 @@ def error_by_windows(planner: Planner, layout: Layout) -> dict[int, float]:
     return dict(sorted(errors.items()))
 
 
-def reaching(planner: Planner, error: float, most: int | None) -> Layout:
+def _reaching(planner: Planner, error: float, most: int | None) -> Layout:
     """Search for a lower error than is asked for, where the check shows that the forecast promises too much."""
     wanted = error
     for _ in range(_ATTEMPTS):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from fnc_lightning.core.ensemble import Ensemble
 from fnc_lightning.core.split import Split
+from fnc_lightning.cores import has_spare_core
 from fnc_lightning.devices import resolve_device
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.runs.prepared import prepared_runs
@@ -150,7 +151,7 @@ class Recipe:
         self, subcommand: str, stage: str, changes: Mapping[str, Any] | None = None, folder: Path | None = None
     ) -> Iterator[None]:
         """During the block, a spare core does the work of a later `run`."""
-        from fnc_lightning.tasks.ranks import has_spare_core, on_spare_core
+        from fnc_lightning.tasks.ranks import on_spare_core
         from fnc_lightning.tasks.stage import Stage
 
         root = folder or self.logs / stage

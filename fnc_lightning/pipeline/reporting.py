@@ -28,6 +28,7 @@ from fnc_lightning.pipeline.arguments import (
 )
 from fnc_lightning.pipeline.model import Model, load
 from fnc_lightning.pipeline.placing import checked_layout, error_by_windows
+from fnc_lightning.progress import part
 from fnc_lightning.report.page import Findings, render_page
 from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.instrument import Instrument
@@ -40,6 +41,7 @@ __all__ = ["model_warnings", "true_run", "write_report"]
 _MOST_DRAWN_WINDOWS = 32
 
 
+@part()
 def write_report(
     model: Model | str | Path,
     out: str | Path,

@@ -16,6 +16,7 @@ from fnc_lightning.pipeline.contest import Contest, network_kind
 from fnc_lightning.pipeline.inspection import describe_runs
 from fnc_lightning.pipeline.model import KRIGING, Model, load
 from fnc_lightning.pipeline.recipe import Recipe
+from fnc_lightning.progress import part
 from fnc_lightning.surrogates.keys import digest, made_with
 from fnc_lightning.surrogates.kinds import surrogate_class
 from fnc_lightning.surrogates.storage import MANIFEST, read_manifest, save_surrogate
@@ -116,7 +117,8 @@ def train_recipe(
             f"{out} {'is a file' if out.is_file() else 'holds another model'}. Choose another folder"
             + ("." if out.is_file() else ", or allow it with --overwrite.")
         )
-    outcome = Contest(recipe).run(surrogate)
+    with part(0.6):
+        outcome = Contest(recipe).run(surrogate)
     if recipe.devices > 1 and surrogate in ("gaussian", "mixture"):
         message = (
             f"The model is {outcome.kept.description}, which is fitted on one device, and not on {recipe.devices}."

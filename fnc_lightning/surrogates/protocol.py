@@ -46,14 +46,17 @@ class OwnError:
     Attributes:
         inflation: The factor by which one window's information is overstated.
         correlation: The share of its variance that is its own error, which repeats in every window.
+        fine_correlation: A further share, of only the variance that sensors do not have in common.
     """
 
     inflation: float = 1.0
     correlation: float = 0.0
+    fine_correlation: float = 0.0
 
-    def power(self, windows: float, share: float = 1.0) -> float:
-        """On the likelihood of so many windows, where the model's variance has this ``share`` beside the noise."""
-        return 1 / ((1 + share * (self.inflation - 1)) * (1 + (windows - 1) * share * self.correlation))
+    def power(self, windows: float, share: float = 1.0, fine_share: float = 1.0) -> float:
+        """On the likelihood of so many windows, where the model's variances have these shares beside the noise."""
+        repeating = min(1.0, share * self.correlation + fine_share * self.fine_correlation)
+        return 1 / ((1 + share * (self.inflation - 1)) * (1 + (windows - 1) * repeating))
 
 
 @dataclass(frozen=True)

@@ -19,17 +19,13 @@ from fnc_lightning.surrogates.bank import Bank
 from fnc_lightning.surrogates.kinds import layout_networks, surrogate_class
 from fnc_lightning.surrogates.protocol import Surrogate
 
-__all__ = ["MANIFEST", "best_device", "load_folder", "load_surrogate", "read_manifest", "save_folder", "save_surrogate"]
+__all__ = ["MANIFEST", "load_folder", "load_surrogate", "read_manifest", "save_folder", "save_surrogate"]
 
 MANIFEST = "manifest.json"
 NETWORKS = "layout_networks"
 # Version 1 lacks transforms, stations, weights and the bank; version 2 conditions, windows, a calibration and the
 # field. Each of those is optional.
 FORMAT_VERSION = 3
-
-
-def best_device() -> torch.device:
-    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 
 def save_folder(folder: str | Path, manifest: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:

@@ -13,16 +13,16 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from fnc_lightning.errors import InputError
 from fnc_lightning.io.atomic import atomic_path
-from fnc_lightning.progress import Heartbeat
+from fnc_lightning.progress import progress
 from fnc_lightning.surrogates.storage import save_folder
 from fnc_lightning.tasks.task import CHECKPOINT_VERSION, in_order, output_folder, require_known_version
 
 __all__ = [
     "Announcement",
     "CheckpointOnTermination",
+    "CommandProgress",
     "LastEpoch",
     "PredictionWriter",
-    "ProgressLines",
     "SafeCheckpoints",
 ]
 
@@ -108,24 +108,40 @@ class SafeCheckpoints(TorchCheckpointIO):
         return checkpoint
 
 
-class ProgressLines(Callback):
-    """In place of the bar, where the output is a log."""
+class CommandProgress(Callback):
+    """In place of Lightning's bar, where the output is a log or the stage is one part of a command."""
+
+    _steps: Any = None
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._beat = Heartbeat(f"{trainer.default_root_dir}, epochs", trainer.max_epochs, trainer.current_epoch)
+        self._start(trainer, "epochs", (trainer.max_epochs or 0) - trainer.current_epoch)
 
     def on_test_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._beat = Heartbeat(f"{trainer.default_root_dir}, cases", int(trainer.num_test_batches[0]))
+        self._start(trainer, "cases", int(trainer.num_test_batches[0]))
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if trainer.is_global_zero:
-            self._beat(trainer.current_epoch + 1)
+        next(self._steps, None)
 
     def on_test_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int, dataloader_idx: int = 0
     ) -> None:
-        if trainer.is_global_zero:
-            self._beat(index + 1)
+        next(self._steps, None)
+
+    def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
+        self._end()
+
+    def teardown(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        self._end()
+
+    def _start(self, trainer: Trainer, unit: str, count: int) -> None:
+        steps = range(count if trainer.is_global_zero else 0)
+        self._steps = progress(steps, f"{trainer.default_root_dir}, {unit}", share=0.7)
+        next(self._steps, None)
+
+    def _end(self) -> None:
+        if self._steps is not None:
+            self._steps.close()
+            self._steps = None
 
 
 class PredictionWriter(Callback):

@@ -13,16 +13,14 @@ from pathlib import Path
 from typing import Any
 
 import psutil
-import torch
-from joblib import cpu_count
 
 from fnc_lightning.errors import InputError, Terminated
 from fnc_lightning.io.atomic import write_json
 from fnc_lightning.io.runs.prepared import save_shared
-from fnc_lightning.progress import SECONDS_BETWEEN_LINES
+from fnc_lightning.progress import progress
 from fnc_lightning.tasks.datamodules import SHARED_RUNS, EnsembleDataModule
 
-__all__ = ["ending_with_parent", "has_spare_core", "on_spare_core", "run_on_ranks"]
+__all__ = ["ending_with_parent", "on_spare_core", "run_on_ranks"]
 
 _PARENT = "FNC_PARENT"
 _SECONDS_TO_SAVE = 120
@@ -38,12 +36,6 @@ def run_on_ranks(subcommand: str, config: dict[str, Any], runs: EnsembleDataModu
         raise InputError(f"The stage in {root} failed with status {status}. The same command resumes it.")
 
 
-def has_spare_core() -> bool:
-    """Whether this process leaves a core free, although the user has not limited its threads."""
-    limited = "OMP_NUM_THREADS" in os.environ
-    return not limited and torch.get_num_threads() < cpu_count()
-
-
 @contextmanager
 def on_spare_core(subcommand: str, config: dict[str, Any], runs: EnsembleDataModule, root: Path) -> Iterator[None]:
     """Run a stage during the block. If that fails, the caller finds it unfinished, and its own attempt says why."""
@@ -52,14 +44,25 @@ def on_spare_core(subcommand: str, config: dict[str, Any], runs: EnsembleDataMod
     with log.open("wb") as output, _started(subcommand, config, runs, root, output, OMP_NUM_THREADS="1") as process:
         try:
             yield
-            while process.poll() is None:
-                with suppress(subprocess.TimeoutExpired):
-                    process.wait(SECONDS_BETWEEN_LINES)
-                    break
-                print(log.read_text(errors="replace").strip().rpartition("\n")[2], file=sys.stderr)
+            _follow(process, root, config["trainer"].get("max_epochs") if subcommand == "fit" else None)
         except BaseException:
             process.kill()  # Its last epoch has a checkpoint.
             raise
+
+
+def _follow(process: subprocess.Popen, root: Path, epochs: int | None) -> None:
+    """Wait for its end. Each epoch leaves a new checkpoint, which is all that can be seen of it from here."""
+
+    def latest() -> int:
+        with suppress(OSError):
+            return max((each.stat().st_mtime_ns for each in root.glob("*.ckpt")), default=0)
+        return 0
+
+    for _ in progress(range(epochs or 0), f"{root}, further epochs", share=0.9):
+        before = latest()
+        while process.poll() is None and latest() == before:
+            time.sleep(0.05)
+    process.wait()
 
 
 @contextmanager

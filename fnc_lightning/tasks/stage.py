@@ -25,6 +25,7 @@ from torch.optim import Optimizer
 from fnc_lightning.devices import ACCELERATORS, resolve_device
 from fnc_lightning.errors import InputError, Terminated, TrustWarning
 from fnc_lightning.io.text import read_json
+from fnc_lightning.progress import is_showing
 from fnc_lightning.surrogates.keys import RESULT, made_with
 from fnc_lightning.surrogates.storage import read_manifest
 from fnc_lightning.tasks.bed import SCORES, BEDModule
@@ -34,9 +35,9 @@ from fnc_lightning.tasks.optimisers import replace_optimiser
 from fnc_lightning.tasks.plugins import (
     Announcement,
     CheckpointOnTermination,
+    CommandProgress,
     LastEpoch,
     PredictionWriter,
-    ProgressLines,
     SafeCheckpoints,
 )
 from fnc_lightning.tasks.stage_keys import StageKeys, checkpoint_path, key_of
@@ -160,8 +161,9 @@ class Stage(LightningCLI):
         if wanted.enable_checkpointing is not False and not wanted.fast_dev_run:
             callbacks += [CheckpointOnTermination(self.checkpoint), LastEpoch(self.checkpoint)]
         if wanted.enable_progress_bar is None and not any(isinstance(each, ProgressBar) for each in callbacks):
-            kwargs["enable_progress_bar"] = sys.stdout.isatty()
-            callbacks.append(RichProgressBar() if sys.stdout.isatty() else ProgressLines())
+            has_own_bar = sys.stdout.isatty() and not is_showing()
+            kwargs["enable_progress_bar"] = has_own_bar
+            callbacks.append(RichProgressBar() if has_own_bar else CommandProgress())
         if wanted.logger in (None, True):
             kwargs["logger"] = TensorBoardLogger(self.root, "tensorboard", self.key, default_hp_metric=False)
         if wanted.plugins is None:

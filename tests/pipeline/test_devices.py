@@ -90,6 +90,17 @@ def test_so_do_the_mixture_and_its_network(tmp_path, monkeypatch):
     np.testing.assert_allclose(actual, work(mixture, footprint=0.1), atol=1e-4)
 
 
+def test_so_does_the_field_in_several_windows(drift_model):
+    def monitor(model):
+        layout = model.place(1, 0.3, windows=2, candidates=[0.1, 0.5])
+        result = model.infer(layout, [[[0.3]], [[1.2]]], 0.3, conditions={"wind": [1, 0]}).to_xarray(samples=2)
+        return [layout.expected_error[-1], result.source_mean.item(), result.u_mean.mean().item()]
+
+    with on_gpu(drift_model.folder) as model:
+        actual = monitor(model)
+    np.testing.assert_allclose(actual, monitor(drift_model), atol=1e-3)
+
+
 @pytest.fixture
 def card(monkeypatch):
     """Pretends one of some compute capability, or none. This torch is for Turing, Ampere, and Hopper or later."""

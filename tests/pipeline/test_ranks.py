@@ -18,7 +18,7 @@ from fnc_lightning.tasks.inr import INRModule
 
 TESTS = Path(__file__).parents[1]
 ENVIRONMENT = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": f"{TESTS}{os.pathsep}{TESTS.parent}"}
-TRAINED = ("inr_solution", "ebm", "fno")
+TRAINED = ("inr_solution", "ebm", "fno", "field")
 RUNS, CASES = 67, 3  # Neither divides evenly, and with 8 ranks some have no case and no held-out run in a last batch.
 
 

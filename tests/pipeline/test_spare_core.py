@@ -9,13 +9,13 @@ import threadpoolctl
 import torch
 from toys import TINY, bumps, trained
 
+from fnc_lightning import cores
 from fnc_lightning.cli import main
 from fnc_lightning.errors import InputError
 from fnc_lightning.pipeline.configs import CONFIGS, merge
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.pipeline.trials import run_trials, trials_ahead
 from fnc_lightning.surrogates.storage import read_manifest
-from fnc_lightning.tasks import ranks
 from fnc_lightning.tasks.inr import INRModule
 
 SHORT = {"trainer": {"callbacks": []}, "data": {"init_args": {"steps_per_epoch": 5}}}
@@ -30,15 +30,15 @@ def train(folder, settings=BRIEF):
 
 @pytest.fixture
 def spare_core(monkeypatch):
-    monkeypatch.setattr(ranks, "has_spare_core", lambda: True)
+    monkeypatch.setattr("fnc_lightning.pipeline.recipe.has_spare_core", lambda: True)
 
 
 def test_a_limit_on_the_threads_leaves_no_spare_core(monkeypatch):
-    monkeypatch.setattr(ranks, "cpu_count", lambda: 64)
+    monkeypatch.setattr(cores, "cpu_count", lambda: 64)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    assert not ranks.has_spare_core()
+    assert not cores.has_spare_core()
     monkeypatch.delenv("OMP_NUM_THREADS")
-    assert ranks.has_spare_core()
+    assert cores.has_spare_core()
 
 
 @pytest.mark.parametrize("line", ["place missing --sensors 1 --noise 1", "fit --config missing.yaml"])

@@ -1,6 +1,5 @@
-"""The local mixture, the network for a layout, and the choice between models."""
+"""The local mixture."""
 
-import copy
 import subprocess
 import sys
 
@@ -9,8 +8,6 @@ import pytest
 from scipy.special import softmax
 from toys import bump, bumps, trained
 
-from fnc_lightning.evaluation.choice import best_kind, compare, held_out_scores
-from fnc_lightning.io.runs.read import read_runs
 from fnc_lightning.surrogates.amortised.cache import LayoutNetworks
 
 SENSORS, NOISE = np.array([0.25, 0.5, 0.75]), 0.05
@@ -65,36 +62,3 @@ assert main("train runs.nc --solution u --surrogate mixture --preset quick --out
 assert main("place model --sensors 2 --noise 0.1".split()) == 0
 assert not any("lightning" in name.split(".")[0] and "fnc" not in name for name in sys.modules)"""
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
-
-
-def scores_with(ratio, scatter, runs):
-    """Two models whose errors share a heavy tail, as they do on the same cases."""
-    generator = np.random.default_rng(0)
-    shared, own = generator.lognormal(0, 1.5, (runs, 1)), generator.normal(0, scatter, (runs, 1))
-    errors = {"gaussian": shared, "coupling": shared * ratio * np.exp(own - own.mean())}
-    by_kind = {kind: {"error_by_case": each, "variance_by_case": np.ones((runs, 1))} for kind, each in errors.items()}
-    return {"runs": runs} | {kind: {"solution": each} for kind, each in by_kind.items()}
-
-
-@pytest.mark.parametrize(
-    ("ratio", "scatter", "runs", "kept"),
-    [
-        (0.9, 0.05, 200, "coupling"),
-        (0.9, 1.0, 12, "gaussian"),
-        (1.0, 0.01, 200, "gaussian"),
-        (0.3, 1.0, 200, "coupling"),
-    ],
-)
-def test_a_slower_model_takes_over_only_by_a_clear_win_in_pairs(ratio, scatter, runs, kept):
-    assert best_kind(scores_with(ratio, scatter, runs), ["gaussian", "coupling"]) == kept
-    assert compare(scores_with(1.3, 0.05, runs), "coupling", "gaussian").loses
-
-
-def test_trials_end_early_only_where_the_choice_is_clear(tmp_path):
-    mixture = trained(bumps(1500), tmp_path, "mixture")
-    rivals, unseen = [mixture.kriging._surrogate, mixture._surrogate], read_runs(bumps(80, seed=1), solution="u")
-    assert held_out_scores(rivals, unseen, 80)["mixture"]["cases"] == 64
-    twin = copy.copy(rivals[0])
-    twin.kind = "twin"
-    tied = held_out_scores([rivals[0], twin], unseen, 80)
-    assert tied["twin"]["cases"] == tied["runs"] == 80

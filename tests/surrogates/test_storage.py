@@ -47,7 +47,7 @@ def test_truncated_weights_are_named(folder):
 
 @pytest.mark.parametrize(
     ("changes", "cause"),
-    [({"format_version": 3}, "Upgrade"), ({"kind": "os.system"}, "damaged"), ({"settings": {}}, "damaged")],
+    [({"format_version": 4}, "Upgrade"), ({"kind": "os.system"}, "damaged"), ({"settings": {}}, "damaged")],
 )
 def test_a_manifest_that_cannot_be_followed_is_refused(folder, changes, cause):
     edit_manifest(folder, **changes)

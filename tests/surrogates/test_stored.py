@@ -58,4 +58,4 @@ def test_a_checkpoint_of_release_1_0_opens_and_resumes(stage, tmp_path, monkeypa
     np.testing.assert_allclose(predictions[:3], answer(1, "predictions")[stage], atol=1e-3)
     assert main(["fit", *configs, "--ckpt_path", str(checkpoint), "--trainer.max_epochs", "2"]) == 0
     assert load_folder(checkpoint.with_name("start"))[0]["format_version"] == 1
-    assert load_folder(checkpoint.with_name("result"))[0]["format_version"] == 2
+    assert load_folder(checkpoint.with_name("result"))[0]["format_version"] == 3

@@ -9,6 +9,7 @@ from fnc_lightning.inference.resampling import matched
 from fnc_lightning.inference.routes import simulator_posterior
 from fnc_lightning.inference.scoring_rule import mean_distance
 from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.networks.density import Density
 from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.amortised.network import Amortised
@@ -47,7 +48,11 @@ class Refinement(nn.Module):
 
     @torch.no_grad()
     def fit(self, surrogate: Surrogate) -> "Refinement":
-        unseen, truths, density = self.network.fit()
+        return self.stack(surrogate, *self.network.fit())
+
+    @torch.no_grad()
+    def stack(self, surrogate: Surrogate, unseen: list[Evidence], truths: Tensor, density: Density) -> "Refinement":
+        """Set the weights, from what fitting the network gave."""
         generator = torch.Generator(surrogate.device).manual_seed(0)
         points = surrogate.scalings[VECTOR].points()
         means, draws = [], []

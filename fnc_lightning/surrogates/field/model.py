@@ -59,7 +59,7 @@ class FieldSurrogate(Surrogate):
         self.register_buffer("signatures", torch.zeros(nodes, channels, len(self.code.table), 1 + len(self.code.sizes)))
         self.register_buffer("basis", torch.zeros(nodes, channels, network["basis_size"]))
         self.register_buffer("spread", torch.ones(channels))
-        self.register_buffer("measured_error", torch.tensor([1.0, 0.0]))
+        self.register_buffer("measured_error", torch.tensor([1.0, 0.0, 0.0]))
 
     def settings(self) -> dict[str, Any]:
         return {"code": self.code.settings, "network": self._network}
@@ -91,6 +91,10 @@ class FieldSurrogate(Surrogate):
         exact = points.new_zeros(len(points), len(self.spread))
         return self._emulator(points, lambda table: table[distinct], exact)(inputs, index)
 
+    def trend_at(self, nodes: Tensor, inputs: Tensor) -> Tensor:
+        """The mean without the network."""
+        return self._trend(self.slopes, self.signatures, nodes, inputs, self.code(inputs))
+
     @torch.no_grad()
     def log_density(self, runs: Ensemble) -> np.ndarray:
         """The prior's density of the hidden numbers, and the field's of the solution given them."""
@@ -111,22 +115,26 @@ class FieldSurrogate(Surrogate):
         slopes = at(self.slopes)
         signatures = at(self.signatures)
         basis = at(self.basis)
-        channels = torch.arange(len(self.spread), device=self.device)
 
         def predict(inputs: Tensor, index: Tensor) -> Prediction:
             codes = self.code(inputs)
             own = self.network(places[index], basis[index].flatten(-3, -2), codes)
-            slope = slopes[index].flatten(-3, -2)
-            trend = slope[..., 0] + torch.einsum("...vc,...c->...v", slope[..., 1:], codes)
-            if self.code.places:
-                signature = signatures[index[..., None], channels, self.code.place(inputs)[..., None, None]]
-                trend = trend + (signature.flatten(-3, -2) * self.code.strengths(inputs)[..., None, :]).sum(-1)
+            trend = self._trend(slopes, signatures, index, inputs, codes)
             spread = self.spread.repeat(index.shape[-1])
             mean = torch.addcmul(trend[..., None, :], own.mean, spread)
             variance = torch.addcmul(between[index].flatten(-2)[..., None, :], own.variance, spread.square())
             return Prediction(own.log_weights, mean, own.factors * spread[:, None], variance)
 
         return predict
+
+    def _trend(self, slopes: Tensor, signatures: Tensor, index: Tensor, inputs: Tensor, codes: Tensor) -> Tensor:
+        slope = slopes[index].flatten(-3, -2)
+        trend = slope[..., 0] + torch.einsum("...vc,...c->...v", slope[..., 1:], codes)
+        if not self.code.places:
+            return trend
+        channels = torch.arange(len(self.spread), device=self.device)
+        signature = signatures[index[..., None], channels, self.code.place(inputs)[..., None, None]]
+        return trend + (signature.flatten(-3, -2) * self.code.strengths(inputs)[..., None, :]).sum(-1)
 
     def _coordinates(self, points: Tensor) -> Tensor:
         periodic = torch.as_tensor(self.spaces[SOLUTION].domain.periodic, device=points.device)

@@ -17,24 +17,54 @@ _NEIGHBOURS = 4
 
 
 def measure_own_error(field: FieldSurrogate, runs: Ensemble, split: Split) -> dict[str, float]:
-    r"""Set the field's `own_error`, and return the two measurements behind it.
+    r"""Set the field's `own_error`, and return the measurements behind it.
 
-    A fit that has used up the share :math:`g` of the runs' scatter is that much too sure of itself, and errs by about
-    as much. That is the ``overfit``: how much worse held-out runs score than training runs, in nats a value.
+    The ``overfit`` :math:`g` is how much worse held-out runs score than training runs, in nats a value. A fit that
+    has used up some of the runs' scatter is too sure of itself, and errs by what it has used.
 
-    What it has failed to fit pulls the hidden numbers the same way in runs that are alike. That is the ``underfit``:
-    the correlation between neighbouring runs' scores, the gradients of their log-likelihoods.
+    What it has failed to fit pulls the hidden numbers the same way in runs that are alike. That is the ``underfit``
+    :math:`u`: the correlation between neighbouring runs' scores, the gradients of their log-likelihoods.
+
+    Errors that are finer than the runs' spacing show in neither. They come from the network, and so are taken to grow
+    with the ``nonlinearity`` :math:`n`: the share that it explains of what a linear trend leaves.
+
+    .. math:: \text{inflation} = e^{4 g}, \qquad \text{correlation} = 1.5 g + 0.08 n, \qquad
+        \text{fine correlation} = u
+
+    The factors make 90% intervals cover 90% in simulated cases of one and of eight windows.
     """
     with torch.no_grad():
         losses = [_mean_loss(field, runs.select(each[: _MOST_RUNS // 3])) for each in (split.training, split.held_out)]
+        nonlinearity = max(0.0, 1 - _relative_error(field))
     overfit = max(0.0, losses[1] - losses[0])
     underfit = max(0.0, _score_correlation(field))
-    field.measured_error = torch.tensor([np.exp(2 * overfit), min(1.0, overfit + underfit)], dtype=torch.float32)
-    return {"overfit": overfit, "underfit": underfit}
+    correlation = min(1.0, 1.5 * overfit + 0.08 * nonlinearity)
+    field.measured_error = torch.tensor([np.exp(4 * overfit), correlation, underfit], dtype=torch.float32)
+    return {"overfit": overfit, "underfit": underfit, "nonlinearity": nonlinearity}
+
+
+def _relative_error(field: FieldSurrogate) -> float:
+    """Of the field's mean in the runs that it was not fitted to, over that of the trend alone."""
+    bank = field.runs
+    later = slice(-max(2 * bank.unseen, 2), None)
+    nodes = torch.randperm(len(field.embedding), generator=torch.Generator().manual_seed(0))
+    nodes = nodes[: len(_subsets(field)) * _POINTS]
+    inputs = bank.inputs[later]
+    values = bank.values(SOLUTION)[later][:, nodes].flatten(1)
+    prediction = field.at_nodes(nodes, inputs)
+    mean = (prediction.log_weights.exp()[..., None] * prediction.mean).sum(1)
+    return float(
+        (values - mean).square().mean() / (values - field.trend_at(nodes, inputs)).square().mean().clamp(min=1e-12)
+    )
+
+
+def _subsets(field: FieldSurrogate) -> range:
+    """Fewer where each point has many values."""
+    return range(max(3, round(_SUBSETS / len(field.spread) ** 0.5)))
 
 
 def _mean_loss(field: FieldSurrogate, runs: Ensemble) -> float:
-    losses = [field_losses(field, runs, _POINTS, torch.Generator().manual_seed(seed)) for seed in range(_SUBSETS)]
+    losses = [field_losses(field, runs, _POINTS, torch.Generator().manual_seed(seed)) for seed in _subsets(field)]
     return float(torch.cat(losses).mean())
 
 
@@ -47,7 +77,7 @@ def _score_correlation(field: FieldSurrogate) -> float:
     neighbours = neighbours.topk(min(_NEIGHBOURS, len(inputs) - 1), largest=False).indices
     generator = torch.Generator().manual_seed(0)
     shared = total = inputs.new_zeros(size)
-    for _ in range(_SUBSETS):
+    for _ in _subsets(field):
         nodes = torch.randperm(len(field.embedding), generator=generator)[:_POINTS]
         scores = _scores(field, nodes, inputs, bank.values(SOLUTION)[: len(inputs), nodes].flatten(1))[:, :size]
         shared = shared + (scores * scores[neighbours].mean(1)).sum(0)

@@ -29,11 +29,15 @@ class LocalLayout:
     """What all readings of some sensors share under the local mixture."""
 
     def __init__(self, surrogate: Surrogate, sites: Mapping[str, Sites]) -> None:
-        self.surrogate, self.uses, self._regressions = surrogate, 0, Memo()
+        self.surrogate = surrogate
+        self.uses = 0
+        self._regressions = Memo()
         self._features = {field: Features(surrogate, field, each) for field, each in sites.items()}
         self._read = np.concatenate([each.read for each in self._features.values()])
         moments = FeatureMoments.joined([each.moments(each.sensed()) for each in self._features.values()], self._read)
         self.sum = GaussianSum(surrogate.runs.neighbourhoods, moments)
+        self._centre = moments.mean.mean(0)
+        self._variance = moments.mean.var(0) + moments.variance.mean(0)
 
     @classmethod
     def of(cls, surrogate: Surrogate, sites: Mapping[str, Sites]) -> "LocalLayout":
@@ -45,11 +49,14 @@ class LocalLayout:
         return torch.cat([each(values[field]) for field, each in self._features.items()], -1)[..., self._read]
 
     def surprise(self, readings: Mapping[str, Readings]) -> np.ndarray:
-        """Of the readings' density, among those of simulated readings of the runs."""
+        """Among simulated readings of the runs: of the readings' density, or of their levels if that is greater.
+
+        Precise sensors make the density depend on fine detail, whose heavy tails could hide a wrong level.
+        """
         if SOLUTION not in readings or not np.isfinite(readings[SOLUTION].values).any():
             return np.empty(0)
         misfit = self._misfits({field: each.values[None] for field, each in readings.items()})
-        return normal_scores(misfit, *self._references)
+        return np.max([normal_scores(misfit[:, at], *(each[:, at] for each in self._references)) for at in (0, 1)], 0)
 
     @cached_property
     def _references(self) -> list[np.ndarray]:
@@ -65,8 +72,10 @@ class LocalLayout:
         return references
 
     def _misfits(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        parts = self.features(values).split(128)
-        return torch.cat([-self.sum.weigh(each)[0].logsumexp(0) for each in parts]).cpu().double().numpy()
+        features = self.features(values)
+        joint = torch.cat([-self.sum.weigh(each)[0].logsumexp(0) for each in features.split(128)])
+        levels = ((features - self._centre).square() / self._variance).mean(1)
+        return torch.stack([joint, levels], 1).cpu().double().numpy()
 
     def regress(self, field: str, points: Tensor, components: Tensor) -> Regression:
         """Once a layout is read a second time, all components' regressions are worked out and kept."""
