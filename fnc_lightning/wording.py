@@ -47,8 +47,8 @@ def calibration_sentences(found: Mapping[str, Any]) -> list[str]:
     if (check := found["check"]) is None:
         sentences.append(
             "Without truth, an error that mimics another parameter cannot be seen, such as a gain on a rate that all "
-            "sensors share. The intervals may miss it, and their coverage was not checked. A few cases with known "
-            "truth would show it."
+            "sensors share. So the simulator is taken to be right on average, and the intervals' coverage was not "
+            "checked. A few cases with known truth would show both."
         )
     else:
         widened = f" So the intervals were widened, until they covered {check['widened']:.0%}." * (check["power"] < 1)

@@ -116,7 +116,7 @@ def _strong_signals(drawn: Sequence[Drawn], variables: int) -> Tensor:
     """What one predicted reading in twenty exceeds, for each variable."""
     signals: list[list[Tensor]] = [[] for _ in range(variables)]
     for part in (part for case in drawn for part in case.parts):
-        signal = (part.expected.prediction.log_weights.exp()[..., None] * part.expected.signal).sum(2)[0]
+        signal = (part.expected.prediction.log_weights.softmax(-1)[..., None] * part.expected.signal).sum(2)[0]
         for number, own in enumerate(signals):
             own.append(signal[..., part.variables == number].flatten())
     return torch.stack([torch.cat(own).quantile(0.95) for own in signals])
@@ -128,7 +128,7 @@ def _suspects(
     """By the sensor's index in the calibration."""
     term = calibration.terms["sensors"]
     mixing = mixing[..., (np.arange(term.offsets.shape[1]) - 1) % len(units)]
-    offsets = (mixing * term.offsets.cpu().numpy()).sum(1)
+    offsets = (mixing * term.centred.cpu().numpy()).sum(1)
     doubts = np.sqrt((mixing**2 * term.doubt.cpu().numpy()).sum(1))
     factors = calibration.log_factors.exp().cpu().numpy()
     space = surrogate.spaces[SOLUTION]

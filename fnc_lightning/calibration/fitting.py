@@ -23,8 +23,11 @@ from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["check_coverage", "fit_calibration", "past_cases"]
 
-_ROUNDS, _ITERATIONS = 3, 20
-_MOST_WINDOWS, _MOST_IN_A_CASE = 1000, 32  # More would sharpen no estimate.
+_ROUNDS = 3
+_EVALUATIONS = 24  # Of the likelihood, in a round.
+_SETTLED = 0.5  # Nats, gained in three steps.
+_MOST_WINDOWS = 600  # More would sharpen no estimate.
+_LEAST_IN_A_CASE = 4
 _MOST_SENSORS = 256  # With offsets of their own: those that were read most.
 _DOUBTFUL_CASES = 2  # The likelihood's power is n / (n + this) for n cases.
 _FOLDS = 4
@@ -49,7 +52,7 @@ def past_cases(
     ):
         read = [index for index, window in enumerate(cases[name].windows) if np.isfinite(window.values).any()]
         if read and sum(len(each) for each, _ in chosen) < _MOST_WINDOWS:
-            most = max(_MOST_IN_A_CASE, _MOST_WINDOWS // len(cases) // 4)
+            most = max(_LEAST_IN_A_CASE, _MOST_WINDOWS // len(cases))
             chosen.append((cases[name].select(generator.permutation(read)[:most]), truths.get(name)))
     if any(is_hidden(field) and field != VECTOR for field in surrogate.spaces):
         chosen = [(each.select([index]), truth) for each, truth in chosen for index in range(len(each))]
@@ -62,6 +65,7 @@ def past_cases(
     calibration.places = torch.from_numpy(places)
     noise = np.ma.median(np.ma.masked_invalid(surrogate.scalings[SOLUTION].floored(sites.observation).noise), 0)
     calibration.finest = torch.from_numpy(np.repeat(2 * np.ma.filled(noise, 1.0), space.widths))
+    calibration.gain_knee = 1 / torch.where(_log_units(surrogate) > 0, _log_units(surrogate), 1).cpu()
     calibration.terms["shared"].seen[1] = bool(truths) or not any(map(is_hidden, surrogate.spaces))
     surrogate.calibration = calibration.to(surrogate.device).requires_grad_(False)
     scaling = surrogate.scalings[VECTOR] if truths else None
@@ -71,17 +75,20 @@ def past_cases(
     ]
 
 
-def fit_calibration(calibration: Calibration, cases: Sequence[PastCase], generator: np.random.Generator) -> list[Drawn]:
+def fit_calibration(surrogate: Surrogate, cases: Sequence[PastCase], generator: np.random.Generator) -> list[Drawn]:
     """Draw each case's hidden numbers under the calibration so far, fit it to those, and repeat. Returns the draws."""
+    calibration = surrogate.calibration
+    assert calibration is not None
     offsets = calibration.terms["sensors"]
     for _ in progress(range(_ROUNDS), "Calibrating", share=0.7):
         drawn = list(side_by_side(lambda each: each[0].draw(each[1]), zip(cases, generator.spawn(len(cases)))))
         _maximise(calibration, drawn)
         doubt = _offset_doubt(calibration, drawn)
         # The spread is robust, so that one faulty sensor does not loosen all the others.
-        squares = (offsets.offsets.square() + doubt)[:, 1:]
+        squares = (offsets.centred.square() + doubt)[:, 1:]
         offsets.spread = (2 * squares.median(1).values).minimum(squares.mean(1)).sqrt().clamp(min=1e-3)
     offsets.doubt = _offset_doubt(calibration, drawn)
+    calibration.terms["shared"].assumed[1] = _gain_that_keeps_the_mean(calibration, _log_units(surrogate))
     calibration.power.fill_(len(cases) / (len(cases) + _DOUBTFUL_CASES))
     return drawn
 
@@ -113,6 +120,26 @@ def check_coverage(
     return {"cases": len(known), "coverage": coverage[0], "widened": coverage[enough], "power": _POWERS[enough]}
 
 
+def _log_units(surrogate: Surrogate) -> Tensor:
+    """The log of the factor that a scaled value of 1 stands for, for each variable; 0 without such a transform."""
+    scaling = surrogate.scalings[SOLUTION]
+    space = scaling.space
+    units = [
+        float(scaling.scale[space.model_slices[each.name].start]) * each.transform.warps for each in space.variables
+    ]
+    return torch.tensor(units, device=surrogate.device)
+
+
+def _gain_that_keeps_the_mean(calibration: Calibration, log_units: Tensor) -> Tensor:
+    r"""A simulator that conserves what it spreads is right on average, though not at each sensor.
+
+    A factor whose log has the spread :math:`\sigma` has the mean 1 if that log has the mean :math:`-\sigma^2 / 2`.
+    """
+    variables = torch.arange(len(log_units), device=log_units.device)
+    errors = calibration(3 * calibration.gain_knee, 0 * variables, variables)
+    return -log_units * (errors.variance + errors.lasting) / 2
+
+
 def _maximise(calibration: Calibration, drawn: Sequence[Drawn]) -> None:
     likelihood = MarginalLikelihood(drawn)
     parameters = list(calibration.requires_grad_().parameters())
@@ -133,13 +160,15 @@ def _maximise(calibration: Calibration, drawn: Sequence[Drawn]) -> None:
         return loss, gradient.nan_to_num(0, 0, 0).cpu().double().numpy()
 
     start = (parameters_to_vector(parameters) / units).detach().cpu().double().numpy()
-    best = minimize(
-        loss_and_gradient,
-        start,
-        jac=True,
-        method="L-BFGS-B",
-        options={"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS},
-    )
+    losses: list[float] = []
+
+    def stop_when_settled(intermediate_result: Any) -> None:
+        losses.append(intermediate_result.fun)
+        if len(losses) > 3 and losses[-4] - losses[-1] < _SETTLED:
+            raise StopIteration
+
+    options = {"maxfun": _EVALUATIONS, "maxls": 5}
+    best = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", callback=stop_when_settled, options=options)
     vector_to_parameters(units.new_tensor(best.x) * units, parameters)
     calibration.requires_grad_(False).zero_grad()
 

@@ -11,13 +11,17 @@ from torch import Tensor
 
 from fnc_lightning.core.ensemble import VECTOR
 from fnc_lightning.inference.pooled import Particles
-from fnc_lightning.inference.window_likelihood import Compared, log_likelihood
+from fnc_lightning.inference.window_likelihood import Compared, each_alone, log_likelihood
 from fnc_lightning.inference.windows import Windows
+from fnc_lightning.networks.low_rank import Prediction, take_component
 from fnc_lightning.sensors.calibration import Calibration
+from fnc_lightning.surrogates.response import Expected
 
 __all__ = ["Drawn", "MarginalLikelihood", "PastCase"]
 
-_CHAINS, _DRAWS = 128, 10
+_CHAINS = 64
+_DRAWS = 10
+_COMPONENTS = 2
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class PastCase:
             particles = self.particles(generator)
             hidden = particles.evenly(_DRAWS)
             power = particles.power
-        parts = self.windows.compare(hidden)
+        parts = [_likeliest(part, surrogate.calibration) for part in self.windows.compare(hidden)]
         return Drawn(parts, power * log_likelihood(parts, surrogate.calibration))
 
 
@@ -80,6 +84,20 @@ class MarginalLikelihood:
             loss.backward()
             total += loss.item()
         return total
+
+
+def _likeliest(part: Compared, calibration: Calibration | None) -> Compared:
+    """With only the components that explain each window best. The others cost as much time, and count for little."""
+    log_joint = each_alone(part, calibration).log_joint
+    kept = log_joint.topk(min(_COMPONENTS, log_joint.shape[-1])).indices
+
+    def of_kept(values: Tensor) -> Tensor:
+        return torch.cat([take_component(values, each) for each in kept.unbind(-1)], 2)
+
+    expected = part.expected
+    others = (expected.signal, expected.slope, expected.noise, expected.bias)
+    prediction = Prediction(*map(of_kept, expected.prediction.parts))
+    return replace(part, expected=Expected(prediction, *map(of_kept, others)))
 
 
 def _stacked(cases: Sequence[Any], draws: int) -> Any:

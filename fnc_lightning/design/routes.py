@@ -39,10 +39,19 @@ class Question:
 
     @property
     def by_scenarios(self) -> bool:
-        """Whether the model's likelihood is tried on particles. If not, design works on a mixture of Gaussians."""
-        numbers_only = set(goal_variables(self.surrogate.spaces, self.goal).values()) == {VECTOR}
-        snapshot_of_areas = self.schedule.windows == 1 and any(each.averages for each in self.sensors)
-        return self.surrogate.has_likelihood and numbers_only and not snapshot_of_areas
+        """Whether the model's likelihood is tried on particles. If not, design works on a mixture of Gaussians.
+
+        For one window whose conditions are settled, that of the kept runs gives better layouts, and is quicker.
+        """
+        surrogate = self.surrogate
+        numbers_only = set(goal_variables(surrogate.spaces, self.goal).values()) == {VECTOR}
+        if not ((surrogate.has_likelihood or surrogate.pooler) and numbers_only):
+            return False
+        if self.schedule.windows > 1 or len(self.evidence) > 1:
+            return True
+        conditions_to_come = surrogate.has_likelihood and CONDITIONS in surrogate.spaces and self.evidence.is_empty
+        reads_areas = any(each.averages for each in self.sensors)
+        return (conditions_to_come or surrogate.calibration is not None) and not reads_areas
 
     @property
     def windows(self) -> int:

@@ -1,7 +1,7 @@
 """The end of training: score the contenders on runs that none was fitted to, and decide which to keep."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,13 @@ from fnc_lightning.evaluation.scores import Scoring
 from fnc_lightning.evaluation.tally import Tally
 from fnc_lightning.evaluation.trial import Experiment
 from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.inference.window_likelihood import each_alone
+from fnc_lightning.inference.window_misfit import held_out_windows
 from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.surrogates.amortised.refinement import Refinement
 from fnc_lightning.surrogates.protocol import Surrogate
 
-__all__ = ["Comparison", "NetworkTrial", "Race", "compare"]
+__all__ = ["Comparison", "NetworkTrial", "Race", "compare", "pools_better"]
 
 _SENSORS, _POINTS, _CHAINS = 8, 128, 128
 _FIRST_TRIALS = 48
@@ -31,6 +33,10 @@ _SOLUTION_DOUBT = 0.05  # Added to its standard error beside a parameter, which 
 _PARAMETER_DOUBT = 0.025
 _LEAST_UNSEEN, _MOST_NUMBERS = 50, 64
 _WORTH_REFINING = 0.99
+_LIKELIHOOD_LAYOUTS = 4
+_LIKELIHOOD_RUNS = 128
+_MOST_NATS = 20  # So that one wild run does not decide.
+_WORTH_TIME = 1.0  # Nats a window. The field is several times quicker, and its errors are measured.
 
 
 @dataclass(frozen=True)
@@ -163,6 +169,18 @@ class NetworkTrial:
     def helps(self, surrogate: Surrogate) -> bool:
         """Whether it betters that model's score of the hidden numbers."""
         return bool(self._refinement and self._refinement.stack(surrogate, *self._fitted).score_ratio < _WORTH_REFINING)
+
+
+@torch.no_grad()
+def pools_better(one: Surrogate, other: Surrogate, sensors: int) -> bool:
+    """Whether it makes readings of the unseen runs likelier, given their hidden numbers. Pooling multiplies those."""
+    gains = []
+    for seed in range(_LIKELIHOOD_LAYOUTS):
+        sites = replace(_planner(other, "solution", other), seed=seed).scatter(sensors, "random")
+        compared = (held_out_windows(each, sites, _LIKELIHOOD_RUNS) for each in (one, other))
+        ours, theirs = (each_alone(each, None).log_joint.logsumexp(-1) for each in compared)
+        gains.append(float((ours - theirs).clamp(-_MOST_NATS, _MOST_NATS).mean()))
+    return bool(np.mean(gains) > -_WORTH_TIME)
 
 
 def _by_group(tallies: list[Tally], spaces: Mapping[str, Space]) -> dict[str, np.ndarray]:

@@ -74,7 +74,8 @@ class Scoring:
         def tried(case: int) -> Tally:
             return tally(trial.posterior(case), trial.cases, case, self._most_points, self._only)
 
-        tallies = side_by_side(tried, cases) if trial.planner.surrogate.is_sampled else map(tried, cases)
+        is_slow = trial.planner.surrogate.is_sampled or trial.cases.later
+        tallies = side_by_side(tried, cases) if is_slow else map(tried, cases)
         self._tallies += progress(tallies, self._description, len(cases))
         self._seconds += time.perf_counter() - started
         return self._tallies[:count]

@@ -9,7 +9,7 @@ _TOP = 0.995  # The highest level that a few hundred runs can show.
 _BEYOND = 2.0  # Standard deviations, for as far beyond that level as it is from the median.
 _LARGEST = 8.0  # So that one wild window does not speak for all.
 _LIMIT = 3.1
-_PERSISTENCE = 0.7  # A cause that the model fits poorly does so in every window.
+_PERSISTENCE = 0.5  # A cause that the model fits poorly does so in every window.
 
 
 def normal_scores(misfits: np.ndarray, *references: np.ndarray) -> np.ndarray:

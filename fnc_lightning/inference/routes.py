@@ -58,7 +58,11 @@ def simulator_posterior(
 def _by_particles(surrogate: Surrogate, evidence: Evidence) -> bool:
     if len(evidence) > 1:
         return pools_by_particles(surrogate)
-    return surrogate.has_likelihood and not evidence.windows[0].sites.observation.averages
+    return _weighs_snapshots(surrogate) and not evidence.windows[0].sites.observation.averages
+
+
+def _weighs_snapshots(surrogate: Surrogate) -> bool:
+    return surrogate.has_likelihood or bool(surrogate.pooler and surrogate.calibration)
 
 
 def pools_by_particles(surrogate: Surrogate) -> bool:
@@ -68,12 +72,13 @@ def pools_by_particles(surrogate: Surrogate) -> bool:
 
 def describe_routes(surrogate: Surrogate) -> str:
     """The same choices, in words."""
-    snapshot = (
-        "by particles" if surrogate.has_likelihood else "by its sampler" if surrogate.is_sampled else "in closed form"
-    )
-    snapshot += ", and then by the layout's network" * bool(surrogate.refiner)
+    weighs = _weighs_snapshots(surrogate)
+    snapshot = "by particles" if weighs else "by its sampler" if surrogate.is_sampled else "in closed form"
+    if surrogate.refiner and not (weighs and surrogate.calibration):
+        snapshot += ", and then by the layout's network"
     if pools_by_particles(surrogate):
-        windows = "pooled by particles" + ("" if surrogate.has_likelihood else ", under the mixture of its runs")
+        under = surrogate.pooler.description if surrogate.pooler else "the mixture of its runs"
+        windows = "pooled by particles" + ("" if surrogate.has_likelihood else f", under {under}")
     else:
         windows = "pooled by kriging" if any(map(is_hidden, surrogate.spaces)) else "read one by one"
     return f"One window is read {snapshot}; several are {windows}."

@@ -66,8 +66,7 @@ def calibrated(
 
     generator = np.random.default_rng(seed)
     past = past_cases(surrogate, cases, truths, generator)
-    assert surrogate.calibration is not None
-    drawn = fit_calibration(surrogate.calibration, past, generator)
+    drawn = fit_calibration(surrogate, past, generator)
     found = findings(surrogate, past, drawn)
     if truths:
         found["check"] = check_coverage(surrogate, past, drawn, generator)

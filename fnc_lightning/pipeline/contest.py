@@ -11,7 +11,7 @@ import numpy as np
 from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, VECTOR, Ensemble
 from fnc_lightning.core.stations import Stations
 from fnc_lightning.errors import InputError, TrustWarning
-from fnc_lightning.evaluation.choice import NetworkTrial, Race
+from fnc_lightning.evaluation.choice import NetworkTrial, Race, pools_better
 from fnc_lightning.pipeline.recipe import Recipe
 from fnc_lightning.progress import part
 from fnc_lightning.surrogates.amortised.cache import LayoutNetworks
@@ -100,6 +100,10 @@ class Contest:
         kept = kriging if kind == "gaussian" else contenders[kind]
         if self._network_trial and self._network_trial.helps(contenders[kind]):
             kept.refiner = LayoutNetworks(kept)
+        field = contenders.get("field")
+        if kind == "mixture" and field and pools_better(field, kept, race.sensors):
+            field.bank = None  # It would be stored twice.
+            kept.pooler = field
         return Outcome(kept, kriging, scores, doubts, self._more_runs_help(contenders[kind], race))
 
     def fit(self, kind: str) -> Surrogate:

@@ -266,7 +266,7 @@ class Model:
         def infer(evidence: Evidence) -> xr.Dataset:
             return Posterior(self._surrogate, evidence, chosen, checked_seed(seed), discount).to_xarray(at, samples)
 
-        result = infer_cases(cases, infer, self._surrogate.is_sampled)
+        result = infer_cases(cases, infer, self._surrogate.is_sampled or any(len(each) > 1 for each in cases.values()))
         return result.assign_attrs(warnings="\n".join([*doubts, *result.attrs["warnings"].splitlines()]))
 
     def forward(self, parameter: Mapping[Any, Any], count: int = 100, *, at: Any = None, seed: int = 0) -> xr.Dataset:

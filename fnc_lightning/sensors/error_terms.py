@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 __all__ = ["TERMS", "Context", "ErrorTerm", "Errors", "Scatter", "SensorOffsets", "SharedOffset"]
 
@@ -15,13 +16,15 @@ class Context:
     """What a term may depend on, for each predicted reading.
 
     Attributes:
-        shares: How far it is one without a signal, and one with a strong signal. They add up to 1.
-        sizes: The typical error of either kind, times that share.
+        shares: How far a change of the background moves it, and a change of gain. They add up to 1.
+        levels: The typical error without a signal, and with a strong one.
+        sizes: What it has of each of those.
         sensors: Which of the calibrated ones it is, from 1; 0 for any other.
         variables: Which variable it is of.
     """
 
     shares: tuple[Tensor, Tensor]
+    levels: tuple[Tensor, Tensor]
     sizes: tuple[Tensor, Tensor]
     sensors: Tensor
     variables: Tensor
@@ -91,6 +94,10 @@ class _Share(ErrorTerm):
     def widths(self, context: Context) -> list[Tensor]:
         return [share * size for share, size in zip(self.log_shares.exp(), context.sizes)]
 
+    def shifts(self, context: Context) -> list[Tensor]:
+        """Of the background and of the gain."""
+        return [own * level * share for own, level, share in zip(self.log_shares.exp(), context.levels, context.shares)]
+
     def penalty(self) -> Tensor:
         return (self.log_shares - math.log(self.typical)).square().sum() / 2
 
@@ -130,7 +137,7 @@ class WindowShift(_Share):
     typical = 0.3
 
     def add_to(self, errors: Errors, context: Context) -> None:
-        errors.window += self.widths(context)
+        errors.window += self.shifts(context)
 
 
 class CaseShift(_Share):
@@ -139,11 +146,11 @@ class CaseShift(_Share):
     typical = 0.25
 
     def add_to(self, errors: Errors, context: Context) -> None:
-        errors.case += self.widths(context)
+        errors.case += self.shifts(context)
 
 
 class SensorOffsets(ErrorTerm):
-    """Each sensor's own over all cases, without a signal and with one.
+    """Each sensor's own background and gain over all cases. What they have in common is for `SharedOffset`.
 
     Attributes:
         spread: Of the offsets among sensors, which is their prior.
@@ -155,12 +162,19 @@ class SensorOffsets(ErrorTerm):
 
     def __init__(self, sensors: int, variables: int) -> None:
         super().__init__(sensors, variables)
+        self._variables = variables
         self.offsets = nn.Parameter(torch.zeros(2, 1 + sensors))
         self.register_buffer("spread", torch.full((2,), 0.1))
         self.register_buffer("doubt", torch.zeros(2, 1 + sensors))
 
+    @property
+    def centred(self) -> Tensor:
+        """The offsets, less each variable's median gain."""
+        gains = self.offsets[1, 1:].view(-1, self._variables)
+        return torch.stack([self.offsets[0], pad((gains - gains.quantile(0.5, 0)).flatten(), (1, 0))])
+
     def add_to(self, errors: Errors, context: Context) -> None:
-        for offsets, doubt, share in zip(self.offsets, self.doubt, context.shares):
+        for offsets, doubt, share in zip(self.centred, self.doubt, context.shares):
             errors.offset = errors.offset + share * (offsets[context.sensors] * (context.sensors > 0))
             errors.lasting = errors.lasting + share.square() * doubt[context.sensors]
 
@@ -174,18 +188,23 @@ class SharedOffset(ErrorTerm):
 
     Attributes:
         seen: 1 for each of the two offsets that the readings can show, and else 0.
+        assumed: What those that they cannot show are taken to be, give or take half of that.
     """
 
     seen: Tensor
+    assumed: Tensor
 
     def __init__(self, sensors: int, variables: int) -> None:
         super().__init__(sensors, variables)
         self.offsets = nn.Parameter(torch.zeros(2, variables))
         self.register_buffer("seen", torch.tensor([1.0, 0.0]))
+        self.register_buffer("assumed", torch.zeros(2, variables))
 
     def add_to(self, errors: Errors, context: Context) -> None:
-        for offsets, seen, share in zip(self.offsets, self.seen, context.shares):
-            errors.offset = errors.offset + seen * share * offsets[context.variables]
+        for offsets, share in zip(torch.lerp(self.assumed, self.offsets, self.seen[:, None]), context.shares):
+            errors.offset = errors.offset + share * offsets[context.variables]
+        if not self.seen[1] and self.assumed.any():
+            errors.case.append(context.shares[1] * self.assumed[1, context.variables] / 2)
 
     def penalty(self) -> Tensor:
         return self.offsets.square().sum() / 2

@@ -109,6 +109,7 @@ class Surrogate(nn.Module, ABC):
         scalings: Of each field, to the units that all methods work in.
         bank: The runs that it keeps, if it does.
         refiner: A network for each layout, where that helps.
+        pooler: A model with a better likelihood than its own, which then serves `emulate`.
         derived: For work that depends on the model alone.
         memo: For work that all readings of one layout share.
     """
@@ -129,6 +130,7 @@ class Surrogate(nn.Module, ABC):
         self.residuals: Any = nn.ModuleDict({name: _Residual(space) for name, space in spaces.items()})
         self.bank: Bank | None = None
         self.refiner: Refiner | None = None
+        self.pooler: Surrogate | None = None
         self.calibration: Calibration | None = None
         self.memo = Memo()
         self.derived = Memo()
@@ -158,13 +160,15 @@ class Surrogate(nn.Module, ABC):
     def emulate(self, points: Tensor) -> Emulator:
         """The solution at points in the unit box, given the hidden numbers and the conditions.
 
-        This is what pools windows. By default it comes from the neighbourhoods of the kept runs.
+        This is what pools windows. Without a `pooler`, it comes from the neighbourhoods of the kept runs.
         """
-        return self._local_emulation.at(points)
+        return self.pooler.emulate(points) if self.pooler else self._local_emulation.at(points)
 
     @property
     def own_error(self) -> OwnError:
         """Of `emulate`. A regression on d inputs from n runs errs by (1 + d) / n of the variance that it leaves."""
+        if self.pooler:
+            return self.pooler.own_error
         return OwnError(1.0, min(1.0, (1 + self.runs.inputs.shape[1]) / self.runs.members.shape[1]))
 
     @cached_property
@@ -193,7 +197,7 @@ class Surrogate(nn.Module, ABC):
 
     @property
     def is_sampled(self) -> bool:
-        """Whether a posterior takes a sampler's time, and is not in closed form."""
+        """Whether a snapshot's posterior takes a sampler's time, and is not in closed form."""
         return False
 
     @property

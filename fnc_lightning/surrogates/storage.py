@@ -75,21 +75,22 @@ def load_folder(folder: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 def save_surrogate(surrogate: Surrogate, folder: str | Path, notes: Mapping[str, Any] | None = None) -> None:
     """``notes`` say how it was trained, and how it scored."""
-    tensors, spaces = dict(surrogate.state_dict()), {}
+    tensors = dict(surrogate.state_dict())
+    spaces = {}
     for name, space in surrogate.spaces.items():
         spaces[name], arrays = space.to_state()
         tensors |= {f"spaces.{name}.{key}": torch.from_numpy(array.copy()) for key, array in arrays.items()}
-    manifest: dict[str, Any] = {
+    pooler = surrogate.pooler
+    manifest = {
         "kind": surrogate.kind,
         "notes": notes or {},
         "settings": surrogate.settings(),
         "spaces": spaces,
-    }
-    manifest |= {
         "unseen": None if surrogate.bank is None else surrogate.bank.unseen,
         "refines": bool(surrogate.refiner),
+        "pooler": pooler and {"kind": pooler.kind, "settings": pooler.settings()},
+        "calibration": surrogate.calibration and surrogate.calibration.settings,
     }
-    manifest["calibration"] = surrogate.calibration and surrogate.calibration.settings
     save_folder(folder, manifest, tensors)
 
 
@@ -109,6 +110,8 @@ def load_surrogate(folder: str | Path) -> Surrogate:
             surrogate.bank = Bank(kept, manifest["unseen"])
         if manifest.get("refines"):
             surrogate.refiner = layout_networks(surrogate, Path(folder).resolve() / NETWORKS, manifest["sha256"])
+        if pooler := manifest.get("pooler"):
+            surrogate.pooler = _class_of(pooler["kind"], folder)(spaces, **pooler["settings"])
         if manifest.get("calibration"):
             surrogate.calibration = Calibration(**manifest["calibration"])
         surrogate.load_state_dict(tensors)
