@@ -44,6 +44,11 @@ def calibration_sentences(found: Mapping[str, Any]) -> list[str]:
     if not found["sensors"]:
         sentences.append("No sensor stands out as faulty or shifted.")
     sentences += [f"All sensors {each}." for each in found["shared"]]
+    if (power := found.get("halves", 1)) < 1:
+        sentences.append(
+            f"Halves of the sensors disagree by more than these errors explain, so intervals are {power**-0.5:.2g} "
+            "times as wide."
+        )
     if (check := found["check"]) is None:
         sentences.append(
             "Without truth, an error that mimics another parameter cannot be seen, such as a gain on a rate that all "

@@ -10,10 +10,12 @@ from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+from fnc_lightning.calibration.mimicry import can_be_seen
 from fnc_lightning.calibration.past_cases import Drawn, MarginalLikelihood, PastCase
 from fnc_lightning.core.ensemble import SOLUTION, VECTOR, is_hidden
 from fnc_lightning.cores import side_by_side
 from fnc_lightning.inference.window_likelihood import each_alone
+from fnc_lightning.inference.window_misfit import misfits
 from fnc_lightning.inference.windows import Windows
 from fnc_lightning.networks.low_rank import take_component
 from fnc_lightning.progress import progress
@@ -66,7 +68,6 @@ def past_cases(
     noise = np.ma.median(np.ma.masked_invalid(surrogate.scalings[SOLUTION].floored(sites.observation).noise), 0)
     calibration.finest = torch.from_numpy(np.repeat(2 * np.ma.filled(noise, 1.0), space.widths))
     calibration.gain_knee = 1 / torch.where(_log_units(surrogate) > 0, _log_units(surrogate), 1).cpu()
-    calibration.terms["shared"].seen[1] = bool(truths) or not any(map(is_hidden, surrogate.spaces))
     surrogate.calibration = calibration.to(surrogate.device).requires_grad_(False)
     scaling = surrogate.scalings[VECTOR] if truths else None
     return [
@@ -79,6 +80,9 @@ def fit_calibration(surrogate: Surrogate, cases: Sequence[PastCase], generator: 
     """Draw each case's hidden numbers under the calibration so far, fit it to those, and repeat. Returns the draws."""
     calibration = surrogate.calibration
     assert calibration is not None
+    has_truth = any(case.truth is not None for case in cases)
+    shared = calibration.terms["shared"]
+    shared.seen = torch.ones_like(shared.seen) if has_truth else can_be_seen(surrogate, cases, generator)
     offsets = calibration.terms["sensors"]
     for _ in progress(range(_ROUNDS), "Calibrating", share=0.7):
         drawn = list(side_by_side(lambda each: each[0].draw(each[1]), zip(cases, generator.spawn(len(cases)))))
@@ -88,7 +92,9 @@ def fit_calibration(surrogate: Surrogate, cases: Sequence[PastCase], generator: 
         squares = (offsets.centred.square() + doubt)[:, 1:]
         offsets.spread = (2 * squares.median(1).values).minimum(squares.mean(1)).sqrt().clamp(min=1e-3)
     offsets.doubt = _offset_doubt(calibration, drawn)
-    calibration.terms["shared"].assumed[1] = _gain_that_keeps_the_mean(calibration, _log_units(surrogate))
+    past = np.concatenate([misfits(surrogate, part).mean(0) for case in drawn for part in case.parts])
+    calibration.misfits = calibration.misfits.new_tensor(np.quantile(past, np.linspace(0, 1, len(calibration.misfits))))
+    shared.assumed[1] = _gain_that_keeps_the_mean(calibration, _log_units(surrogate))
     calibration.power.fill_(len(cases) / (len(cases) + _DOUBTFUL_CASES))
     return drawn
 
@@ -107,7 +113,8 @@ def check_coverage(
         surrogate.calibration = without = copy.deepcopy(fitted)
         without.terms["sensors"].doubt.zero_()
         without.terms["shared"].offsets.zero_()  # Else it would remember the fold, where nothing else pins it down.
-        without.terms["shared"].seen[1] = len(fold) < len(known)
+        if len(fold) == len(known):
+            without.terms["shared"].seen = can_be_seen(surrogate, cases, generator)
         _maximise(without, [each for index, each in enumerate(drawn) if index not in fold])
         without.terms["sensors"].doubt = fitted.terms["sensors"].doubt
         for index in fold:

@@ -67,9 +67,14 @@ class ImportanceSampler:
         other._generator = copy.deepcopy(self._generator)
         return other
 
+    @property
+    def log_prior_weights(self) -> np.ndarray:
+        """Under which the particles stand for the prior."""
+        return self._log_priors - self._log_proposed
+
     def weights(self, power: float = 1.0) -> np.ndarray:
         """Under the likelihood to this power."""
-        return _normalised(self._log_priors - self._log_proposed + power * self.log_likelihoods)
+        return _normalised(self.log_prior_weights + power * self.log_likelihoods)
 
     def refine(self, power: float, wanted: float, count: int, most_stages: int) -> None:
         """Add stages of ``count`` particles, until the effective number is as ``wanted``."""

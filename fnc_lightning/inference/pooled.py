@@ -24,7 +24,7 @@ _LEAST_CHAINS = 64
 _MOST_STAGES = 16
 _PER_STATE, _MOST_FIRST = 3, 4096  # Particles from the prior.
 _FOR_MARGINALS = 1024
-_FOR_SOLUTION = 48  # Each is decoded at every point, in every window.
+_FOR_SOLUTION = 32  # Each is decoded at every point, in every window.
 _FOR_CHECKS = 8
 _MOST_WORK_FOR_DRAWS = 2e6  # Values that are predicted to make many draws differ.
 

@@ -16,7 +16,7 @@ from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.features import Features
 from fnc_lightning.surrogates.protocol import Surrogate
 
-__all__ = ["held_out_windows", "window_surprise"]
+__all__ = ["held_out_windows", "misfits", "window_surprise"]
 
 _REFERENCE_WINDOWS = 600
 _LEAST_UNSEEN = 20
@@ -28,10 +28,10 @@ def window_surprise(windows: Windows, evidence: Evidence, hidden: Tensor) -> np.
     if not windows.groups:
         return np.empty(0)
     surrogate = windows.surrogate
-    misfits = np.concatenate([_misfits(surrogate, each).mean(0) for each in windows.compare(hidden)])
+    found = np.concatenate([misfits(surrogate, each).mean(0) for each in windows.compare(hidden)])
     fullest = max(evidence.windows, key=lambda window: (np.isfinite(window.values).sum(), window.sites.key))
     references = surrogate.memo(("misfits", fullest.sites.key), lambda: _references(surrogate, fullest.sites))
-    return normal_scores(misfits, *references)
+    return normal_scores(found, *references)
 
 
 def held_out_windows(surrogate: Surrogate, sites: Sites, count: int) -> Compared:
@@ -50,14 +50,15 @@ def held_out_windows(surrogate: Surrogate, sites: Sites, count: int) -> Compared
 
 def _references(surrogate: Surrogate, sites: Sites) -> list[np.ndarray]:
     compared = held_out_windows(surrogate, sites, _REFERENCE_WINDOWS)
-    references = [_misfits(surrogate, compared)[:, 0]]
+    references = [misfits(surrogate, compared)[:, 0]]
     if surrogate.calibration is not None:  # Real readings have the simulator's error too.
         real = draw_features(compared, surrogate.calibration, torch.Generator(surrogate.device).manual_seed(0))
-        references.append(_misfits(surrogate, replace(compared, features=real))[:, 0])
+        references.append(misfits(surrogate, replace(compared, features=real))[:, 0])
+        references.append(surrogate.calibration.misfits.cpu().double().numpy())
     return references
 
 
-def _misfits(surrogate: Surrogate, compared: Compared) -> np.ndarray:
+def misfits(surrogate: Surrogate, compared: Compared) -> np.ndarray:
     """The deviance as Wilson and Hilferty's cube root, which puts any number of readings on one scale."""
     alone = each_alone(compared, surrogate.calibration)
     deviance = (alone.log_joint.softmax(-1) * alone.deviance).sum(-1).clamp(min=0)

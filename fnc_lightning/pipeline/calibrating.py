@@ -10,6 +10,7 @@ import numpy as np
 
 from fnc_lightning.calibration.findings import findings
 from fnc_lightning.calibration.fitting import check_coverage, fit_calibration, past_cases
+from fnc_lightning.calibration.halves import agreeing_power
 from fnc_lightning.core.ensemble import VECTOR, is_hidden
 from fnc_lightning.errors import InputError, TrustWarning, recording_doubts, warn_all
 from fnc_lightning.inference.plausibility import unusual_conditions
@@ -27,6 +28,7 @@ __all__ = ["PLOT", "calibrated"]
 
 PLOT = "calibration.png"
 _LEAST_READINGS = 8
+_ENOUGH_TRUTHS = 10  # To check the coverage by.
 _FEW_READINGS, _FEW_CASES = 100, 5
 
 
@@ -68,6 +70,11 @@ def calibrated(
     past = past_cases(surrogate, cases, truths, generator)
     drawn = fit_calibration(surrogate, past, generator)
     found = findings(surrogate, past, drawn)
+    if len(truths) < _ENOUGH_TRUTHS:
+        assert surrogate.calibration is not None
+        with part(0.5 if truths else 1):
+            found["halves"] = agreeing_power(surrogate, past, generator)
+        surrogate.calibration.power.clamp_(max=found["halves"])
     if truths:
         found["check"] = check_coverage(surrogate, past, drawn, generator)
     notes = {**model._notes, "calibration": found, "calibration_key": key}

@@ -43,12 +43,14 @@ class Calibration(nn.Module):
         places: Of the sensors that were read.
         finest: The least scale of a transformed variable's features, which stays that of the past readings' noise.
         gain_knee: The signal from which a gain has its full effect: for a transformed variable, a factor of e.
+        misfits: Quantiles of those of the past windows, which new ones are held against.
         power: On the likelihood: below 1 where few readings, or cases with known truth, call for caution.
     """
 
     places: Tensor
     finest: Tensor
     gain_knee: Tensor
+    misfits: Tensor
     power: Tensor
 
     def __init__(
@@ -64,6 +66,7 @@ class Calibration(nn.Module):
         self.register_buffer("places", torch.zeros(sensors, dims, dtype=torch.float64))
         self.register_buffer("finest", torch.zeros(channels, dtype=torch.float64))
         self.register_buffer("gain_knee", torch.ones(variables))
+        self.register_buffer("misfits", torch.zeros(400))
         self.register_buffer("power", torch.ones(()))
 
     def forward(self, signal: Tensor, sensors: Tensor, variables: Tensor) -> Errors:

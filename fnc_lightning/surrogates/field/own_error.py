@@ -28,7 +28,7 @@ def measure_own_error(field: FieldSurrogate, runs: Ensemble, split: Split) -> di
     Errors that are finer than the runs' spacing show in neither. They come from the network, and so are taken to grow
     with the ``nonlinearity`` :math:`n`: the share that it explains of what a linear trend leaves.
 
-    .. math:: \text{inflation} = e^{4 g}, \qquad \text{correlation} = 1.5 g + 0.08 n, \qquad
+    .. math:: \text{inflation} = e^{4 g}, \qquad \text{correlation} = 1.5 g + 0.11 n, \qquad
         \text{fine correlation} = u
 
     The factors make 90% intervals cover 90% in simulated cases of one and of eight windows.
@@ -38,7 +38,7 @@ def measure_own_error(field: FieldSurrogate, runs: Ensemble, split: Split) -> di
         nonlinearity = max(0.0, 1 - _relative_error(field))
     overfit = max(0.0, losses[1] - losses[0])
     underfit = max(0.0, _score_correlation(field))
-    correlation = min(1.0, 1.5 * overfit + 0.08 * nonlinearity)
+    correlation = min(1.0, 1.5 * overfit + 0.11 * nonlinearity)
     field.measured_error = torch.tensor([np.exp(4 * overfit), correlation, underfit], dtype=torch.float32)
     return {"overfit": overfit, "underfit": underfit, "nonlinearity": nonlinearity}
 
