@@ -2,8 +2,8 @@ site_name: fnc-lightning
 theme: readthedocs
 nav:
   - index.md
-  - Examples: [water-network.md, methane.md, tutorial.md]
-  - Using it: [reference.md, runs.md, sensor-files.md, simulators.md, formats.md, report.md, training.md, api.md]
+  - Examples: [monitoring.md, water-network.md, methane.md, tutorial.md]
+  - Using it: [choosing.md, reference.md, runs.md, sensor-files.md, simulators.md, formats.md, report.md, training.md, api.md]
   - Background: [method.md, problems.md, results.md, architecture.md]
 plugins:
   - search

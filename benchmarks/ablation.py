@@ -34,7 +34,8 @@ TRIALS = {
 def gain_in_likelihood(model, recipe):
     """Of the corrected density over its mixture, in nats a run, on runs that tuned neither."""
     coupling = load_surrogate(model)
-    prior, unseen = coupling.prior, coupling.encode(recipe.runs.ensemble.select(recipe.split.unseen))
+    prior = coupling.prior
+    unseen = coupling.encode(recipe.runs.ensemble.select(recipe.split.unseen))
     normaliser = torch.cat([-prior.correction(prior.base.sample(4096)) for _ in range(16)]).exp().mean().log()
     gains = -prior.correction(unseen) - normaliser
     return f"{gains.mean():.2f} ± {gains.std() / len(gains) ** 0.5:.2f}"

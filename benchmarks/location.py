@@ -13,7 +13,8 @@ from scipy.special import entr, softmax
 import fnc_lightning as fnc
 from datamodules.location import Location, log_intensity, sequential_pce
 
-CONTRASTS, PARTICLES = 1_000_000, 400_000
+CONTRASTS = 1_000_000
+PARTICLES = 400_000
 LEVELS = np.arange(-3, 12, 0.15)
 
 
@@ -21,11 +22,9 @@ class ExactBayes:
     """Weighted draws of the source under the true likelihood. Each round maximises the entropy of the next reading."""
 
     def __init__(self, generator):
-        self.generator, self.sources, self.log_weights = (
-            generator,
-            generator.random((PARTICLES, 2)),
-            np.zeros(PARTICLES),
-        )
+        self.generator = generator
+        self.sources = generator.random((PARTICLES, 2))
+        self.log_weights = np.zeros(PARTICLES)
 
     def ask(self):
         drawn = self.sources[self.generator.choice(len(self.sources), 256, p=softmax(self.log_weights))]
@@ -37,14 +36,18 @@ class ExactBayes:
     def tell(self, position, reading):
         self.log_weights -= ((reading[0] - log_intensity(self.sources, position)[:, 0]) / Location.noise) ** 2 / 2
         kept = self.log_weights > self.log_weights.max() - 20
-        self.sources, self.log_weights = self.sources[kept], self.log_weights[kept]
+        self.sources = self.sources[kept]
+        self.log_weights = self.log_weights[kept]
 
 
 def trial(start, opening, index):
     """With nothing read yet, all trials have the same ``opening`` position."""
     generator = np.random.default_rng([777, index])
-    source, noise = generator.random(2), Location.noise * generator.standard_normal(Location.sensors)
-    contrasts, campaign, history = generator.random((CONTRASTS, 2)), start(generator), []
+    source = generator.random(2)
+    noise = Location.noise * generator.standard_normal(Location.sensors)
+    contrasts = generator.random((CONTRASTS, 2))
+    campaign = start(generator)
+    history = []
     for error in noise:
         position = campaign.ask() if history else opening
         campaign.tell(position, reading := log_intensity(source, position) + error)
@@ -69,7 +72,9 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=Path("lightning_logs/location_finding"))
     options = parser.parse_args()
     for method in options.methods:
-        start, began, bounds = starter(method, options.out), time.perf_counter(), []
+        start = starter(method, options.out)
+        began = time.perf_counter()
+        bounds = []
         opening = start(np.random.default_rng(0)).ask()
         for index in range(options.trials):
             bounds.append(trial(start, opening, index))

@@ -26,7 +26,8 @@ def notes(model):
 
 def trained_for(seconds, recipe, stage, size):
     """A short training shows how many steps fit into that time."""
-    config, folder = recipe.config(stage), recipe.logs / "operators" / f"{stage}_{size[0]}_{size[1]}"
+    config = recipe.config(stage)
+    folder = recipe.logs / "operators" / f"{stage}_{size[0]}_{size[1]}"
     own = config["model"]["init_args"]
     network = {"model": {"init_args": {"width": size[0] * own["width"], "modes": size[1] * own["modes"]}}}
 
@@ -44,7 +45,8 @@ def trained_for(seconds, recipe, stage, size):
 
 
 def contenders(recipe):
-    coupling, mixture = recipe.fit_coupling(), recipe.logs / "operators" / "mixture"
+    coupling = recipe.fit_coupling()
+    mixture = recipe.logs / "operators" / "mixture"
     seconds = sum(notes(recipe.logs / stage / RESULT)["seconds"] for stage in recipe.coupling_stages())
     print(f"coupling: {seconds:.0f} s")
     save_surrogate(Contest(recipe).mixture, mixture, {})
@@ -73,6 +75,7 @@ if __name__ == "__main__":
     parser.add_argument("--designs", nargs="*", default=["batch", "qmc", "adaptive"])
     options = parser.parse_args()
     recipe = Recipe.for_problem(problem_folder(options.problem), options.out, "full", SAME_PRIOR, 1, 0)
-    models, header = contenders(recipe), ["method", "design", "error", "× coupling", "coverage", "unconverged"]
+    models = contenders(recipe)
+    header = ["method", "design", "error", "× coupling", "coverage", "unconverged"]
     for design in options.designs:
         print(table(header, list(rows(recipe, models, design, options.cases))), flush=True)

@@ -20,11 +20,14 @@ PUBLISHED = {
     "battledim": ("ltown_leak", "ltown_battledim_layout.csv", 33, "parameter"),
     "pyemu": ("freyberg", "freyberg_pyemu_layout.csv", 13, "river_gain"),
 }
-THRESHOLDS, DETECTORS, PROGRAM_RUNS = {"chama_plume": 1e-4, "net3_contaminant": 1.0}, 5, 600
+THRESHOLDS = {"chama_plume": 1e-4, "net3_contaminant": 1.0}
+DETECTORS = 5
+PROGRAM_RUNS = 600
 
 
 def published(options, name, file, sensors, goal):
-    model, task = trained(name, options.seed, options), TASKS[name]
+    model = trained(name, options.seed, options)
+    task = TASKS[name]
     for whose, layout in {file: options.folder / file, "ours": model.place(sensors, task.noise, goal=goal)}.items():
         scores = model.evaluate(options.folder / f"{name}_test.nc", task.noise, layout=layout, cases=options.cases)
         figures = scores["variables"].get(goal) or scores[goal]

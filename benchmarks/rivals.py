@@ -23,7 +23,9 @@ from scipy.spatial import KDTree
 from third_party import TASKS, trained
 from torch.utils.tensorboard import SummaryWriter
 
-NOISE_DRAWS, SAMPLES, MEMBERS = 5, 500, 1000
+NOISE_DRAWS = 5
+SAMPLES = 500
+MEMBERS = 1000
 
 
 def arrays(path, task, layout):
@@ -61,13 +63,17 @@ def neural_posterior(values, hidden, readings, task, warp, kind):
 
 def smoother(values, hidden, readings, task, warp, steps):
     """Between steps the simulator would be run again. The stored run with the nearest hidden numbers stands in."""
-    generator, spread = np.random.default_rng(1), hidden.std(0)
-    runs, simulated, draws = KDTree(hidden / spread), noisy(values, task, warp, generator), []
+    generator = np.random.default_rng(1)
+    spread = hidden.std(0)
+    runs = KDTree(hidden / spread)
+    simulated = noisy(values, task, warp, generator)
+    draws = []
     # The simulated readings hold the noise already, which is not Gaussian on the asinh scale.
     least = 1e-4 * simulated.var(0)
     for reading in readings:
         chosen = np.arange(len(hidden) if steps == 1 else MEMBERS)
-        members, update = hidden[chosen].T.astype(float), ESMDA(least, reading, steps, generator)
+        members = hidden[chosen].T.astype(float)
+        update = ESMDA(least, reading, steps, generator)
         for _ in range(steps):
             update.prepare_assimilation(Y=simulated[chosen].T, truncation=1.0)
             members = update.assimilate_batch(X=members)
@@ -80,7 +86,8 @@ RIVALS = {"NPE": (neural_posterior, ("mdn", "maf")), "ES-MDA": (smoother, (1, 4)
 
 
 def compare(name, options):
-    task, model = TASKS[name], trained(name, options.seed, options)
+    task = TASKS[name]
+    model = trained(name, options.seed, options)
     layout = pd.read_csv(model.folder / "layout.csv")[list(model.coordinates)]
     files = [options.folder / f"{task.file}{suffix}.nc" for suffix in ("", "_test")]
     (values, hidden), (test_values, truth) = (arrays(each, task, layout) for each in files)

@@ -21,6 +21,7 @@ from fnc_lightning.inference.posterior import Posterior
 from fnc_lightning.inference.smc import TemperedSampler
 from fnc_lightning.networks.siren import ModulatedSiren
 from fnc_lightning.pipeline.configs import make_datamodule, problem_folder, stage_config
+from fnc_lightning.sensors.evidence import Evidence
 from fnc_lightning.surrogates.latent.likelihood import Likelihood
 from fnc_lightning.tasks.bed import BEDModule
 
@@ -32,7 +33,8 @@ def timed(work):
 
 def step(_):
     """One INR training step on 16 runs of 256 points, with 3 x 64 units and 3 inner steps."""
-    points, values = torch.rand(256, 2), torch.randn(16, 256, 1)
+    points = torch.rand(256, 2)
+    values = torch.randn(16, 256, 1)
 
     def plain_decode(siren, codes):
         hidden = points.expand(len(codes), -1, -1)
@@ -54,7 +56,8 @@ def step(_):
         siren.zero_grad()
         (fit(siren) - values).square().mean().backward()
 
-    fixed_rate, default = ModulatedSiren(2, 1, 16, inner_rate=0.01), ModulatedSiren(2, 1, 16)
+    fixed_rate = ModulatedSiren(2, 1, 16, inner_rate=0.01)
+    default = ModulatedSiren(2, 1, 16)
     versions = {
         "plain autograd": (plain, fixed_rate),
         "ours, the same steps": (ours, fixed_rate),
@@ -74,10 +77,14 @@ def experiment(options, design):
 def posterior(options):
     """Effective samples a second, measured by how the posterior mean varies over repeated runs."""
     trial = experiment(options, "qmc")
-    surrogate, readings = trial.planner.surrogate, {"solution": trial.readings(0)}
+    surrogate = trial.planner.surrogate
+    readings = trial.readings(0)
     with torch.no_grad():
-        likelihood = Likelihood(surrogate, readings)
-    runs = [timed(lambda seed=seed: Posterior(surrogate, readings, TemperedSampler(), seed)) for seed in range(12)]
+        likelihood = Likelihood(surrogate, {"solution": readings})
+    runs = [
+        timed(lambda seed=seed: Posterior(surrogate, Evidence.snapshot(readings), TemperedSampler(), seed))
+        for seed in range(12)
+    ]
     pooled = torch.cat([each.conditional.latents for each, _ in runs])
 
     def report(name, draws, seconds):

@@ -31,7 +31,8 @@ def front(generator, count):
 def heat(generator, count):
     """A hot spot of unknown place and power, on scattered points in a volume."""
     nodes = np.random.default_rng(0).random((400, 3))
-    centre, power = generator.uniform(0.2, 0.8, (count, 3)), generator.lognormal(0, 0.25, (count, 1))
+    centre = generator.uniform(0.2, 0.8, (count, 3))
+    power = generator.lognormal(0, 0.25, (count, 1))
     temperature = 290 + 10 * power * np.exp(-((nodes - centre[:, None]) ** 2).sum(-1) / 0.08)
     data = {"temperature": (("run", "node"), temperature), "centre": (("run", "axis"), centre)}
     runs = xr.Dataset(data, {name: ("node", each) for name, each in zip("xyz", nodes.T)})
@@ -42,7 +43,8 @@ def burgers(generator, count):
     """A viscous shock between two random states, with smooth random ripples on it."""
     x = np.linspace(-1, 1, 128)
     left, right, start = generator.uniform([0.6, -0.6, -0.3], [1.4, 0.2, 0.3], (count, 3)).T[..., None]
-    speed, jump = (left + right) / 2, (left - right) / 2
+    speed = (left + right) / 2
+    jump = (left - right) / 2
     ripples = 0.03 * generator.standard_normal((count, 4)) @ np.sin(np.arange(1, 5)[:, None] * np.pi * (x + 1) / 2)
     u = speed - jump * np.tanh(jump * (x - start - 0.6 * speed) / 0.02) + ripples
     runs = xr.Dataset({"u": (("run", "x"), u), "start": ("run", start.ravel())}, {"x": x})

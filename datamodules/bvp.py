@@ -83,7 +83,8 @@ def _newton_step(u: np.ndarray, spacing: np.ndarray, load: np.ndarray) -> np.nda
     square = u * u
     cube = square * u
     flux = np.diff(u) / spacing - (cube[:, :-1] + cube[:, 1:]) / 6
-    flux_by_left, flux_by_right = -1 / spacing - square[:, :-1] / 2, 1 / spacing - square[:, 1:] / 2
+    flux_by_left = -1 / spacing - square[:, :-1] / 2
+    flux_by_right = 1 / spacing - square[:, 1:] / 2
 
     # The runs' Jacobians lie end to end in one tridiagonal system, with zeros between them.
     bands = np.zeros((3, len(u), len(load)))

@@ -23,7 +23,8 @@ FINE_NODES = 61
 STRIDE = 4
 FORCING = 0.5
 NOISE_AMPLITUDE = 0.05
-LOW_PERMEABILITY, HIGH_PERMEABILITY = 3.0, 12.0
+LOW_PERMEABILITY = 3.0
+HIGH_PERMEABILITY = 12.0
 COVARIANCE_SHIFT = 9.0
 
 
@@ -64,7 +65,8 @@ def solve_pressure(kappa: np.ndarray, load: np.ndarray) -> np.ndarray:
     # On right triangles the stiffness matrix has five points: a diagonal edge conducts nothing, and any other
     # conducts the mean κ of the two triangles beside it.
     shared_corners = kappa[:-1, :-1] + kappa[1:, 1:]
-    below, above = (shared_corners + kappa[1:, :-1]) / 3, (shared_corners + kappa[:-1, 1:]) / 3
+    below = (shared_corners + kappa[1:, :-1]) / 3
+    above = (shared_corners + kappa[:-1, 1:]) / 3
     along_x = (below[:, 1:] + above[:, :-1]) / 2
     along_y = (above[1:] + below[:-1]) / 2
 
@@ -88,7 +90,8 @@ def interpolate(nodal: np.ndarray, positions: np.ndarray) -> np.ndarray:
     cells = len(nodal) - 1
     scaled = np.clip(positions, 0, 1) * cells
     corner = np.minimum(scaled.astype(int), cells - 1)
-    (i, j), (dx, dy) = corner.T, (scaled - corner).T
+    (i, j) = corner.T
+    (dx, dy) = (scaled - corner).T
     third_corner = np.where(dx >= dy, nodal[i + 1, j], nodal[i, j + 1])
     return (
         (1 - np.maximum(dx, dy)) * nodal[i, j]
@@ -121,7 +124,8 @@ class Darcy(Problem):
         kappa = permeability(gaussian_field)
         pressure = np.stack([solve_pressure(*run) for run in zip(kappa, noisy_load(white_noise))])
 
-        dims, kept = ("run", "x", "y"), np.s_[:, ::STRIDE, ::STRIDE]
+        dims = ("run", "x", "y")
+        kept = np.s_[:, ::STRIDE, ::STRIDE]
         axis = np.linspace(0, 1, (FINE_NODES - 1) // STRIDE + 1)
         runs = xr.Dataset(
             {

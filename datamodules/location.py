@@ -11,7 +11,8 @@ from fnc_lightning.tasks.datamodules import SimulatedDataModule
 
 __all__ = ["Location", "LocationDataModule", "log_intensity", "sequential_pce"]
 
-BACKGROUND, CORE = 0.1, 1e-4
+BACKGROUND = 0.1
+CORE = 1e-4
 KEPT_NODES = 64
 
 
@@ -39,7 +40,8 @@ class Location(Problem):
     sensors = 30
 
     def simulate(self, generators: Sequence[np.random.Generator]) -> Simulation:
-        source, axis = np.stack([generator.random(2) for generator in generators]), np.linspace(0, 1, KEPT_NODES)
+        source = np.stack([generator.random(2) for generator in generators])
+        axis = np.linspace(0, 1, KEPT_NODES)
         nodes = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
         kept = log_intensity(source, nodes).reshape(-1, KEPT_NODES, KEPT_NODES)
         runs = xr.Dataset(

@@ -10,7 +10,9 @@ from fnc_lightning.tasks.datamodules import SimulatedDataModule
 
 __all__ = ["LotkaVolterra", "LotkaVolterraDataModule", "draw_brownian_increments", "solve_populations"]
 
-BIRTH_RATE, PREDATION_RATE, DEATH_RATE = 5.0, 0.035, 6.0
+BIRTH_RATE = 5.0
+PREDATION_RATE = 0.035
+DEATH_RATE = 6.0
 START_RANGE = (100.0, 200.0)
 STEPS = 100
 STEP = 1 / STEPS

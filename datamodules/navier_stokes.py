@@ -24,7 +24,8 @@ VISCOSITY = 1e-4
 FORCING_AMPLITUDE = 0.1
 NOISE_AMPLITUDE = 0.01
 NOISE_SMOOTHING = 0.005
-COVARIANCE_SCALE, COVARIANCE_SHIFT = 162.0, 9.0
+COVARIANCE_SCALE = 162.0
+COVARIANCE_SHIFT = 9.0
 FINAL_TIME = 3
 KEPT_NODES = 16
 KEPT_INCREMENTS_PER_UNIT_TIME = 4
@@ -126,7 +127,8 @@ class _FourierBasis:
         self._values = self.at(self.axis).astype(dtype)
         self._slopes = (self._wavenumbers * self.at(self.axis, phase=np.pi / 2)).astype(dtype)
         # Copies, because small products are much slower with a transposed operand.
-        self._values_t, self._slopes_t = self._values.T.copy(), self._slopes.T.copy()
+        self._values_t = self._values.T.copy()
+        self._slopes_t = self._slopes.T.copy()
 
     @classmethod
     def full(cls, nodes: int, dtype: DTypeLike) -> Self:
@@ -162,7 +164,8 @@ class _FourierBasis:
         Basdevant's form, (∂xx − ∂yy)(uv) + ∂xy(v² − u²) for the velocity (u, v), saves one transform in five.
         """
         stream = self._to_stream * vorticity
-        u, v = self._values @ stream @ self._slopes_t, -self._slopes @ stream @ self._values_t
+        u = self._values @ stream @ self._slopes_t
+        v = -self._slopes @ stream @ self._values_t
         mixed_derivative = self._slopes_t @ (v * v - u * u) @ self._slopes / self.axis.size**2
         return self._xx_minus_yy * self.project(u * v) + mixed_derivative
 

@@ -38,8 +38,10 @@ def concentration(
     Returns:
         ``(..., points)``.
     """
-    angle, peclet = np.expand_dims(angle, -1), np.expand_dims(peclet, -1)
-    dx, dy = positions[:, 0] - source[..., :1], positions[:, 1] - source[..., 1:]
+    angle = np.expand_dims(angle, -1)
+    peclet = np.expand_dims(peclet, -1)
+    dx = positions[:, 0] - source[..., :1]
+    dy = positions[:, 1] - source[..., 1:]
     downwind = dx * np.cos(angle) + dy * np.sin(angle)
     distance = np.sqrt(dx**2 + dy**2 + SOURCE_RADIUS**2)
     # The scaled Bessel function keeps the exponent negative, so that no wind overflows it.

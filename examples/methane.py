@@ -16,7 +16,8 @@ WINDS = 6
 def simulate(seed: int) -> xr.Dataset:
     """A leak somewhere among the equipment, and the mean concentration over an hour of mostly westerly wind."""
     generator = np.random.default_rng(seed)
-    (x, y), rate = generator.uniform(20, 80, 2), generator.lognormal(0, 0.5)
+    (x, y) = generator.uniform(20, 80, 2)
+    rate = generator.lognormal(0, 0.5)
     weather = pd.DataFrame(
         {
             "Wind Direction": generator.normal(0, 30) + generator.normal(0, 25, WINDS),

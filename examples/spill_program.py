@@ -12,7 +12,8 @@ from itertools import product
 from pathlib import Path
 
 generator = random.Random(int(sys.argv[1]))
-spill_x, spill_y = generator.uniform(0.2, 0.8), generator.uniform(0.2, 0.8)
+spill_x = generator.uniform(0.2, 0.8)
+spill_y = generator.uniform(0.2, 0.8)
 width = generator.uniform(0.15, 0.25)
 
 with Path(sys.argv[2]).open("w", newline="") as file:

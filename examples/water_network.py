@@ -29,7 +29,8 @@ def simulate(seed: int) -> xr.Dataset:
     network.add_pattern("dose", [1] * 6 + [0] * 19)
     network.add_source("spill", names[source], "SETPOINT", 0.1, "dose")  # kg/m³
     network.options.quality.parameter = "CHEMICAL"
-    network.options.time.duration, network.options.time.report_timestep = 24 * HOUR, 3 * HOUR
+    network.options.time.duration = 24 * HOUR
+    network.options.time.report_timestep = 3 * HOUR
     with tempfile.TemporaryDirectory() as folder:  # EPANET writes files, and runs take place side by side.
         quality = wntr.sim.EpanetSimulator(network).run_sim(str(Path(folder, "run"))).node["quality"].iloc[1:]
     x, y = np.array([junction.coordinates for junction in junctions]).T

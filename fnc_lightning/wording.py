@@ -15,7 +15,8 @@ def method_name(kind: str) -> str:
 
 
 def with_error(scores: Mapping[str, Any], name: str = "unexplained_variance") -> str:
-    value, error = scores[name], scores[f"{name}_se"]
+    value = scores[name]
+    error = scores[f"{name}_se"]
     return "–" if value is None else f"{value:.3g}" + (f" ± {error:.2g}" if error and error > 1e-6 * value else "")
 
 

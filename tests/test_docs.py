@@ -54,10 +54,10 @@ def test_the_tutorial():
         run(line)
     sensors = pd.read_csv("sensors.csv")
     assert len(sensors) == 10 and pdist(sensors).min() > 8 and "data:image/png" in Path("report.html").read_text()
-    free, kriging = (
-        json.loads(Path(f"{name}.json").read_text())["solution"]["unexplained_variance"] for name in ("free", "kriging")
+    free, random = (
+        json.loads(Path(f"{name}.json").read_text())["solution"]["unexplained_variance"] for name in ("free", "random")
     )
-    assert free <= 1.03 * kriging < 0.066
+    assert free < 0.06 and free < 0.8 * random
 
 
 @pytest.mark.parametrize(
@@ -68,6 +68,17 @@ def test_the_worked_examples(page, answer):
     for line in "".join(blocks(f"docs/{page}.md", "sh")).splitlines():
         run(line.replace("--count 2000", "--count 40 --jobs 1").replace("--count 200", "--count 3 --jobs 1"))
     assert answer in Path("report.html").read_text()
+
+
+def test_the_monitoring_example(capsys):
+    Path("examples").symlink_to(ROOT / "examples")
+    for line in "".join(blocks("docs/monitoring.md", "sh")).splitlines():
+        run(line.replace("--count 2000", "--count 400 --jobs 1").replace("--windows 14", "--windows 2"))
+        if line.startswith("python"):
+            pd.read_csv("readings.csv").query("case < 5 and window < 4").to_csv("readings.csv", index=False)
+    before, after = (xr.load_dataset(f"{name}.nc") for name in ("before", "after"))
+    assert (after.rate_std / after.rate_mean).median() > (before.rate_std / before.rate_mean).median()
+    assert "lasts through a case" in capsys.readouterr().out and "Without truth" in Path("report.html").read_text()
 
 
 def test_the_readme_on_your_own_data():

@@ -84,7 +84,8 @@ class Campaign:
             conditions: By name, a value or one for each window.
         """
         planner = self._planner
-        space, constraints = planner.surrogate.spaces[SOLUTION], planner.constraints
+        space = planner.surrogate.spaces[SOLUTION]
+        constraints = planner.constraints
         sites = Sites.of(as_positions(positions, space, "reading"), planner.sensor)
         for known in (constraints.candidates, self._rounds.asked, constraints.existing):
             if known:

@@ -103,7 +103,8 @@ class AllowedArea:
 
     def places(self, dense: bool = False) -> Sites:
         """Every permitted candidate or else node; with ``dense``, a fine lattice over the domain too."""
-        sites, dense = self.constraints.candidates, dense and not self.on_nodes
+        sites = self.constraints.candidates
+        dense = dense and not self.on_nodes
         if sites is None:
             sites = self.sensors_at(
                 np.concatenate([self.domain.nodes, self._lattice()]) if dense else self.domain.nodes
@@ -150,7 +151,8 @@ class AllowedArea:
         return places.select(order)
 
     def _open(self, positions: np.ndarray) -> np.ndarray:
-        inside, exclude = self.domain.contains(positions), self.constraints.exclude
+        inside = self.domain.contains(positions)
+        exclude = self.constraints.exclude
         return inside if exclude is None else inside & ~exclude.contains(positions)
 
     def _lattice(self) -> np.ndarray:

@@ -45,7 +45,8 @@ def descend(
         device: Of the surrogate.
         parameters: Of a network that the loss trains alongside.
     """
-    domain, positions = area.domain, start.positions.copy()
+    domain = area.domain
+    positions = start.positions.copy()
     movable = [torch.zeros(positions.shape, device=device, requires_grad=True), *parameters]
     rates = [stride] + [3e-3] * (len(movable) - 1)
     # The functional form: building one of PyTorch's optimisers imports its compiler, which takes seconds.

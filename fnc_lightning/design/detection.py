@@ -60,11 +60,9 @@ class Detection(Objective):
     restarts = 24
 
     def __init__(self, surrogate: Surrogate, threshold: Threshold, constraints: Constraints) -> None:
-        self.surrogate, self.alarm, self.failure = (
-            surrogate,
-            Alarm(surrogate.spaces[SOLUTION], threshold),
-            constraints.failure,
-        )
+        self.surrogate = surrogate
+        self.alarm = Alarm(surrogate.spaces[SOLUTION], threshold)
+        self.failure = constraints.failure
         self._events = surrogate.bank or surrogate.runs  # However few: a Gaussian's tails are not the runs'.
         self.affordable_sites = max(256, int(_MOST_NUMBERS / len(self._events) / len(threshold)))
         self._installed = self.options(constraints.existing or Sites.empty(surrogate.spaces[SOLUTION]))

@@ -81,7 +81,9 @@ class Forecast:
 
     @classmethod
     def without_sensors(cls, log_weights: Tensor, target: Target, seed: int, real: bool = False) -> "Forecast":
-        moments, components, variance = target.moments, len(log_weights), target.variance
+        moments = target.moments
+        components = len(log_weights)
+        variance = target.variance
         count = len(moments.observed) if real else _SCENARIOS if components > 1 else 1
         sizes = (moments.scatter.shape[-1], moments.basis.shape[-1], moments.mean.shape[-1])
         rows = [moments.mean.new_zeros(components, 0, size) for size in sizes] + [
@@ -109,10 +111,12 @@ class Forecast:
         read = replace(self, truth=self.resting).add(
             replace(sensors, observed=sensors.observed.expand(-1, -1, -1, len(self.labels)))
         )
-        log_weights, resting = read.log_joint[:, 0].log_softmax(0), read.resting
+        log_weights = read.log_joint[:, 0].log_softmax(0)
+        resting = read.resting
         resting = resting + (read.innovations[:, None, :, 0] @ read.cross[..., _MOVING_DIRECTIONS:].float())[:, 0]
         variance = self.variance - read.cross.square().sum((1, 2))
-        log_joint, labels = log_weights[:, None].expand_as(read.log_joint), _labels(log_weights, len(self.labels))
+        log_joint = log_weights[:, None].expand_as(read.log_joint)
+        labels = _labels(log_weights, len(self.labels))
         return replace(
             read,
             log_weights=log_weights,
@@ -150,7 +154,8 @@ class Forecast:
             return self
         option = sensors.together()
         step = self._step(option, len(self.labels))
-        whitening, loadings = step.whitening[:, 0], step.loadings[:, 0]
+        whitening = step.whitening[:, 0]
+        loadings = step.loadings[:, 0]
         return replace(
             self,
             scatter=torch.cat([self.scatter, whitening @ (option.scatter[:, 0] - loadings @ self.scatter)], 1),
@@ -180,7 +185,8 @@ class Forecast:
         expected = times(loadings.float(), self.innovations[..., :scenarios]) + options.mean[..., None].float()
         volume = root.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True).float()
         if self.truth is None:
-            labels, values = self.labels[:scenarios], options.mean.shape[-1]
+            labels = self.labels[:scenarios]
+            values = options.mean.shape[-1]
             normal = np.random.default_rng([self.seed, self.cross.shape[1]]).standard_normal(
                 (scenarios, values), np.float32
             )
@@ -189,7 +195,8 @@ class Forecast:
             readings = readings + torch.einsum("nouv,vn->oun", root.float()[labels], draws)
             own = _log_det(options.noise).float().expand(len(root), -1)[labels].T + draws.square().sum(0)
         else:
-            readings, own = options.observed[..., :scenarios], volume.new_zeros(())
+            readings = options.observed[..., :scenarios]
+            own = volume.new_zeros(())
         innovations = _mix(whitening.float(), readings - expected)
         squares = innovations[:, :, 0].square() if innovations.shape[2] == 1 else innovations.square().sum(2)
         log_joint = torch.add(self.log_joint[:, None, :scenarios] - volume, squares - own, alpha=-0.5)

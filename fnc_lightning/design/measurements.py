@@ -40,14 +40,16 @@ class Measurements:
     @classmethod
     def of(cls, sensed: Sensed, target: Target) -> "Measurements":
         """One option for each sensor."""
-        moments, shape = sensed.moments, sensed.variance.shape[1:]
+        moments = sensed.moments
+        shape = sensed.variance.shape[1:]
         variance = sensed.variance.double() + moments.nugget.view(shape)
         precision = variance.mean(0).rsqrt()[..., None]
         mean, scatter, basis, observed = (
             each.unflatten(1, shape) * precision
             for each in (moments.mean[..., None], moments.scatter, moments.basis[None], moments.observed.T[None])
         )
-        bias, variance = sensed.bias * precision, (variance.detach() / variance.detach().mean(0)).nan_to_num(1.0)
+        bias = sensed.bias * precision
+        variance = (variance.detach() / variance.detach().mean(0)).nan_to_num(1.0)
         leading = torch.eye(shape[1], dtype=mean.dtype, device=mean.device)
         if shape[1] > _MOST_CHANNELS:
             # A long series says most of what it has to say in a few combinations of its entries.

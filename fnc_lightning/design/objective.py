@@ -22,7 +22,9 @@ from fnc_lightning.surrogates.belief import Belief, Sensed
 __all__ = ["Learning", "Objective", "best_by_screening", "survivors"]
 
 # All options get a rough look, an eighth of them a closer one, and the best few an exact one.
-_ROUGH, _CLOSER, _FINALISTS = 48, 192, 16
+_ROUGH = 48
+_CLOSER = 192
+_FINALISTS = 16
 _CONDITIONS_NOISE = 0.03  # Of their spread.
 _FAILURE_SAMPLES = 16  # Each costs a whole forecast.
 
@@ -78,7 +80,10 @@ class Learning(Objective):
         real: bool = False,
         conditions_known: bool = False,
     ) -> None:
-        self.belief, self.failure, self.seed, self.real = belief, constraints.failure, seed, real
+        self.belief = belief
+        self.failure = constraints.failure
+        self.seed = seed
+        self.real = real
         self._by_information = goal == "joint"
         spaces = {name: scaling.space for name, scaling in belief.scalings.items()}
         # Once the whole solution is known, readings are only noise.
@@ -204,7 +209,8 @@ def best_by_screening(
         if few < scenarios and kept < len(among):
             rough = gains(among, few)
             best = np.argsort((rough[np.isfinite(rough)].min(initial=0) - rough) / prices)[:kept]
-            among, prices = among[best], prices[best]
+            among = among[best]
+            prices = prices[best]
     return int(among[(gains(among, scenarios) / prices).argmax()])
 
 
@@ -219,7 +225,8 @@ def survivors(count: int, failure: float) -> list[tuple[float, list[int]]]:
     losses = np.searchsorted(
         at_most, at_most[0] + (1 - at_most[0]) * (np.arange(_FAILURE_SAMPLES) + 0.5) / _FAILURE_SAMPLES
     )
-    generator, lost_so_far = np.random.default_rng(0), np.zeros(count)
+    generator = np.random.default_rng(0)
+    lost_so_far = np.zeros(count)
     outcomes = [(float(at_most[0]), list(range(count)))]
     for lost in losses:
         order = np.argsort(lost_so_far + generator.random(count))

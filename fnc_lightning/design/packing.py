@@ -76,7 +76,8 @@ def _shortest_route(area: AllowedArea, count: int) -> Sites:
     chosen: list[int] = []
     assert route
     places = area.places(dense=True)
-    free, cheapest = np.ones(len(places), bool), np.sort(places.cost)
+    free = np.ones(len(places), bool)
+    cheapest = np.sort(places.cost)
     while len(chosen) < count:
         order = np.argsort(route.detours(places.positions[chosen], places.positions), kind="stable")
         bills = (

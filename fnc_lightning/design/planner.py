@@ -39,7 +39,8 @@ __all__ = ["MOST_SENSORS", "Planner", "checked_count"]
 
 MOST_SENSORS = 500
 _MOST_UNCOUNTED = 200
-_STEPS, _FEW_STEPS = 40, 4
+_STEPS = 40
+_FEW_STEPS = 4
 _OVERCONFIDENT = 1.5  # Below this, the scatter of real scenarios harms a search more than the mixture's faults do.
 _WORTH_MOVING = 0.01  # Of the loss. Sensors leave the nodes, where the runs are known best, only for a real gain.
 
@@ -99,8 +100,8 @@ class Planner:
     @torch.no_grad()
     def optimise(self, count: int) -> Sites:
         """The best ``count`` sensors."""
-        if self._closer:
-            return self._closer.optimise(count)
+        if self._zoomed_in:
+            return self._zoomed_in.optimise(count)
         fallback = pack(self._area, checked_count(count))
         if self.contrastive is not None and self.contrastive.random_start and self.constraints.candidates is None:
             if not self.moves_sensors:
@@ -124,8 +125,8 @@ class Planner:
         The best sensor by itself may be a poor part of the best layout, so all are planned, and the most useful go
         first, or the first on the route. ``plan`` is that of the round before; it is revised, if it still fits.
         """
-        if self._closer:
-            return self._closer.next_round(count, to_come, plan)
+        if self._zoomed_in:
+            return self._zoomed_in.next_round(count, to_come, plan)
         total = checked_count(count) + to_come
         if total == 1 and len(self.readings) and self.contrastive is None:
             plan = pack(self._area, 1)
@@ -180,7 +181,8 @@ class Planner:
     @torch.no_grad()
     def describe(self, sites: Sites, ranked: bool = True) -> Layout:
         """Forecast the errors that the sensors leave; in a route's order, or else the best first if ``ranked``."""
-        objective, sites = self._objective, self._ordered(sites, len(sites) if ranked else 0)
+        objective = self._objective
+        sites = self._ordered(sites, len(sites) if ranked else 0)
         options = self._options(sites)
         errors = np.array([objective.error(options[:count]) for count in range(len(sites) + 1)])
         time = objective.mean_time(options) if isinstance(objective, Detection) else None
@@ -191,7 +193,8 @@ class Planner:
     @torch.no_grad()
     def worth(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
         """The error without each sensor, and with it alone."""
-        options, every = self._options(sites), list(range(len(sites)))
+        options = self._options(sites)
+        every = list(range(len(sites)))
         without = [
             self._objective.error(options[every[:each] + every[each + 1 :]])
             for each in progress(every, "Weighing sensors")
@@ -224,10 +227,8 @@ class Planner:
 
     @cached_property
     def _area(self) -> AllowedArea:
-        space, taken = (
-            self.surrogate.spaces[SOLUTION],
-            np.concatenate([self.readings.positions, self._existing.positions]),
-        )
+        space = self.surrogate.spaces[SOLUTION]
+        taken = np.concatenate([self.readings.positions, self._existing.positions])
         on_nodes = space.stations is not None or not (space.domain.is_grid or space.domain.dims == 1)
         return AllowedArea(space.domain, self.constraints, self.sensor, taken, on_nodes)
 
@@ -243,7 +244,7 @@ class Planner:
         return screened_evidence(self.surrogate, self.evidence, self.discount)
 
     @cached_property
-    def _closer(self) -> "Planner | None":
+    def _zoomed_in(self) -> "Planner | None":
         """For searches alone: its errors are not those to expect."""
         if (
             self.closer_belief

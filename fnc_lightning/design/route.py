@@ -60,5 +60,6 @@ class Route:
     def detours(self, positions: np.ndarray, others: np.ndarray) -> np.ndarray:
         """What each of the ``others`` would add, at its best place among the positions."""
         path = np.vstack([self.start, positions[self.order(positions)]])
-        towards, legs = self.domain.distance(others, path), np.diagonal(self.domain.distance(path[:-1], path[1:]))
+        towards = self.domain.distance(others, path)
+        legs = np.diagonal(self.domain.distance(path[:-1], path[1:]))
         return np.c_[towards[:, :-1] + towards[:, 1:] - legs, towards[:, -1]].min(1).clip(0)

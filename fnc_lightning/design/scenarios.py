@@ -172,7 +172,9 @@ class Scenarios:
         shape = (response.rows.shape[1], -1)
         read = response.read[0]
         if not read.all():
-            mean, variance, factors = mean * read, torch.where(read, variance, 1), factors * read[:, None]
+            mean = mean * read
+            variance = torch.where(read, variance, 1)
+            factors = factors * read[:, None]
         return mean.unflatten(2, shape), variance.unflatten(2, shape), factors.unflatten(2, shape)
 
     def _errors(self, response: Response, signal: Tensor) -> Errors:

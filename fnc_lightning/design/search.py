@@ -13,9 +13,11 @@ from fnc_lightning.sensors.sites import Sites
 __all__ = ["Search"]
 
 _MOST_EXCHANGES = 60
-_ZOOMS, _NEAR = 2, 16
+_ZOOMS = 2
+_NEAR = 16
 _SHARES = 24  # Each restart takes its first sensor from another share of the places.
-_ROUTE_RESTARTS, _RESTARTED_SENSORS = 6, 200
+_ROUTE_RESTARTS = 6
+_RESTARTED_SENSORS = 200
 
 
 class Search:
@@ -23,10 +25,12 @@ class Search:
 
     @torch.no_grad()
     def __init__(self, objective: Objective, area: AllowedArea, places: Sites) -> None:
-        self.objective, self.area, self.places = objective, area, places
+        self.objective = objective
+        self.area = area
+        self.places = places
         self.options = objective.options(places)
         self._priced = area.constraints.budget is not None and np.ptp(places.cost) > 0
-        self._thrifty = {False, self._priced or area.constraints.route is not None}
+        self._per_cost_choices = {False, self._priced or area.constraints.route is not None}
 
     def last(self, count: int) -> list[int]:
         return list(range(len(self.places) - count, len(self.places)))
@@ -34,14 +38,13 @@ class Search:
     @torch.no_grad()
     def best(self, count: int, fallback: list[int]) -> list[int]:
         """``count`` sensors. The fallback is any such layout, for when the greedy way leads to a dead end."""
-        starts = [self.greedy(count, True, per_cost) for per_cost in self._thrifty]
+        starts = [self.greedy(count, True, per_cost) for per_cost in self._per_cost_choices]
         # A route that is at its length leaves single exchanges little room.
         restarts = self.objective.restarts or _ROUTE_RESTARTS * (self.area.constraints.route is not None)
         for seed in range(min(restarts, _RESTARTED_SENSORS // count) * (count > 1)):
             first = self._addition([], count - 1, False, seed)
-            starts += (
-                [] if first is None else [self.greedy(count, True, max(self._thrifty) and seed % 2 == 1, None, [first])]
-            )
+            if first is not None:
+                starts.append(self.greedy(count, True, max(self._per_cost_choices) and seed % 2 == 1, None, [first]))
         starts = sorted([start for start in starts if len(start) == count] or [fallback], key=self._loss)
         return min(map(self._exchange, starts[: 1 + restarts // 4]), key=self._loss)
 
@@ -58,7 +61,8 @@ class Search:
                 near, further = np.split(np.argsort(distances, kind="stable"), [_NEAR])
                 self.places = self.places.join(others.select(near))
                 self.options = self.options.join(self.objective.options(others.select(near)))
-                addition, others = self._addition(rest, 0, False), others.select(further)
+                addition = self._addition(rest, 0, False)
+                others = others.select(further)
             if addition is not None and self._loss([*rest, addition]) < self._loss(layout):
                 layout = [*rest, addition]
         return layout
@@ -66,13 +70,13 @@ class Search:
     @torch.no_grad()
     def within_budget(self, most: int) -> list[int]:
         """As many sensors as serve best, up to ``most``."""
-        starts = [self.greedy(most, False, per_cost) for per_cost in self._thrifty]
+        starts = [self.greedy(most, False, per_cost) for per_cost in self._per_cost_choices]
         return self._exchange(min(starts, key=self._loss))
 
     @torch.no_grad()
     def reaching(self, error: float, most: int) -> list[int]:
         """As few sensors as reach the error; or all that fit, up to ``most``, if they do not."""
-        layout = self._exchange(self.greedy(most, False, max(self._thrifty), error))
+        layout = self._exchange(self.greedy(most, False, max(self._per_cost_choices), error))
         while layout and self.objective.error(self.options[layout]) <= error:
             fewer = self._exchange(self._without_weakest(layout))
             if self.objective.error(self.options[fewer]) > error:
@@ -102,23 +106,28 @@ class Search:
     def _exchange(self, layout: list[int]) -> list[int]:
         if len(layout) < 2:
             return layout
-        loss, unchanged = self._loss(layout), 0
+        loss = self._loss(layout)
+        unchanged = 0
         for _ in progress(
             range(min(self.objective.exchange_rounds * len(layout), _MOST_EXCHANGES)), "Improving the layout"
         ):
             rest = layout[1:]
             addition = self._addition(rest, 0, False)
             if addition not in (None, layout[0]) and (lower := self._loss([*rest, addition])) < loss:
-                layout, loss, unchanged = [*rest, addition], lower, 0
+                layout = [*rest, addition]
+                loss = lower
+                unchanged = 0
             else:
-                layout, unchanged = [*rest, layout[0]], unchanged + 1
+                layout = [*rest, layout[0]]
+                unchanged = unchanged + 1
             if unchanged == len(layout):
                 break
         return layout
 
     def _addition(self, layout: list[int], to_come: int, per_cost: bool, share: int | None = None) -> int | None:
         """The best of the places, or of a ``share`` of them, that leaves money and length for those ``to_come``."""
-        positions, cost = self.places.positions, self.places.cost
+        positions = self.places.positions
+        cost = self.places.cost
         free = np.flatnonzero(self.area.apart(positions, positions[layout]))
         if self.area.constraints.budget is not None and len(free):
             cheapest = np.sort(cost[free])[: to_come + 1]

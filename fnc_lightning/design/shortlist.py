@@ -12,8 +12,10 @@ from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["Shortlist"]
 
-_MOST_PLACES, _MOST_FOOTPRINTS = 2048, 512
-_FEW_DECODED, _FEW_LOOKED_UP = 40, 256  # For each sensor of a round.
+_MOST_PLACES = 2048
+_MOST_FOOTPRINTS = 512
+_FEW_DECODED = 40  # For each sensor of a round.
+_FEW_LOOKED_UP = 256
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class Shortlist:
 
     def revised(self, plan: Sites, swaps: int) -> Sites:
         """Someone waits for a round, so it looks at a few places, and then at those around the best of them."""
-        places, few = self._places(len(plan)), self.affordable
+        places = self._places(len(plan))
+        few = self.affordable
         order = np.random.default_rng([self.seed, len(self.area.taken)]).permutation(len(places))
         if self.decodes:
             few = min(few, max(_FEW_DECODED * swaps, self.objective.affordable_sites // 16))

@@ -40,7 +40,8 @@ def save_rounds(rounds: Rounds, folder: Path) -> None:
     if (folder / MANIFEST).exists() and read_manifest(folder).get("kind") != "campaign":
         raise InputError(f"{folder} holds a model, and not a campaign. Choose another folder.")
     planner = rounds.planner
-    constraints, readings = planner.constraints, planner.readings
+    constraints = planner.constraints
+    readings = planner.readings
     lists = {key: getattr(constraints, key) for key in ("candidates", "existing")} | {
         key: getattr(rounds, key) for key in _PLANS
     }
@@ -77,7 +78,8 @@ def load_rounds(folder: Path, accelerator: str = "auto") -> Rounds:
     if manifest.get("kind") != "campaign":
         raise InputError(f"{folder} does not hold a campaign.")
     surrogate = load_surrogate(folder / _MODEL).to(resolve_device(accelerator))
-    domain, arrays = surrogate.spaces[SOLUTION].domain, {name: each.numpy() for name, each in tensors.items()}
+    domain = surrogate.spaces[SOLUTION].domain
+    arrays = {name: each.numpy() for name, each in tensors.items()}
     if manifest["format_version"] == 1:  # Its sensors have only their noise.
         arrays |= {"sensor.noise": arrays["noise"][None], "readings.cost": np.ones(len(manifest["labels"]))}
 

@@ -15,7 +15,9 @@ from fnc_lightning.surrogates.belief import Belief, Moments
 
 __all__ = ["Target", "in_region"]
 
-_MOST_VALUES, _DIRECTIONS = 2048, 96  # A sample of a field, and its leading directions, tell layouts apart well enough.
+# A sample of a field, and its leading directions, tell layouts apart well enough.
+_MOST_VALUES = 2048
+_DIRECTIONS = 96
 _FEW_VALUES = 128
 
 
@@ -55,7 +57,10 @@ class Target:
             )
         whole = Moments.joined(parts)
         whole = whole.select(slice(None), whole.nugget.new_full(whole.nugget.shape, len(parts) ** -0.5))
-        mean, scatter, basis, nugget = whole.mean, whole.scatter, whole.basis, whole.nugget
+        mean = whole.mean
+        scatter = whole.scatter
+        basis = whole.basis
+        nugget = whole.nugget
 
         roots = (belief.log_weights / 2).exp()[:, None]
         apart = (mean - roots.square().T @ mean) * roots

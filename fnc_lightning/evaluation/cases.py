@@ -63,7 +63,8 @@ class Cases:
         known = np.isfinite(values).any(1)
         if not known.any() or not len(positions):
             return np.full((len(positions), values.shape[1]), np.nan)
-        interpolator, shared = self._interpolators[field], self.runs.fields[field].positions is None
+        interpolator = self._interpolators[field]
+        shared = self.runs.fields[field].positions is None
         domain = interpolator.domain
         if not (shared and known.all()):
             own = replace(domain, nodes=points[known], shape=None)

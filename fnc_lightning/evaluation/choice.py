@@ -24,14 +24,17 @@ from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["Comparison", "NetworkTrial", "Race", "compare", "pools_better"]
 
-_SENSORS, _POINTS, _CHAINS = 8, 128, 128
+_SENSORS = 8
+_POINTS = 128
+_CHAINS = 128
 _FIRST_TRIALS = 48
 _CASES_A_LAYOUT = 6
 _TOLERANCE = 0.005  # Of a score, which grows like the error's root: a slower model must gain at least this.
 _NEGLIGIBLE = 0.02  # Of the spread. It keeps a ratio of two scores that are both tiny from deciding.
 _SOLUTION_DOUBT = 0.05  # Added to its standard error beside a parameter, which is what users ask for.
 _PARAMETER_DOUBT = 0.025
-_LEAST_UNSEEN, _MOST_NUMBERS = 50, 64
+_LEAST_UNSEEN = 50
+_MOST_NUMBERS = 64
 _WORTH_REFINING = 0.99
 _LIKELIHOOD_LAYOUTS = 4
 _LIKELIHOOD_RUNS = 128
@@ -64,7 +67,9 @@ def compare(ours: Mapping[str, np.ndarray], theirs: Mapping[str, np.ndarray]) ->
     runs = min((len(each[group]) for each in (ours, theirs) for group in ours), default=0)
     if runs < 2:
         return Comparison(0.0, np.inf)
-    log_ratios, influences, doubts = [], [], []
+    log_ratios = []
+    influences = []
+    doubts = []
     for group in ours:
         own, other = (each[group][:runs] + _NEGLIGIBLE for each in (ours, theirs))
         log_ratios.append(np.log(own.mean() / other.mean()))

@@ -22,7 +22,10 @@ from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["ForecastCheck"]
 
-_LEAST_CASES, _SAMPLED_CASES, _CHAINS, _POINTS = 20, 96, 64, 256
+_LEAST_CASES = 20
+_SAMPLED_CASES = 96
+_CHAINS = 64
+_POINTS = 256
 _DOUBT = 0.3  # How far off, in the logarithm, a forecast for a snapshot is expected to be before it is checked.
 _DOUBT_OF_WINDOWS = 1.0
 

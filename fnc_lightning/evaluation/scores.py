@@ -94,9 +94,11 @@ def score(experiment: Experiment, description: str = "Scoring", most_points: int
 
 def detection_scores(experiment: Experiment) -> dict[str, Any]:
     """From the true values at the sensors."""
-    planner, cases = experiment.planner, experiment.cases
+    planner = experiment.planner
+    cases = experiment.cases
     assert planner.threshold is not None
-    alarm, steps = Alarm(planner.surrogate.spaces[SOLUTION], planner.threshold), []
+    alarm = Alarm(planner.surrogate.spaces[SOLUTION], planner.threshold)
+    steps = []
     for case in progress(range(len(cases)), "Scoring detection"):
         sites = experiment.readings(case).sites
         steps.append(alarm.first_steps(sites.observation, cases.sense(case, sites)).min())
@@ -142,7 +144,8 @@ def summarise(tallies: Sequence[Tally], solution: Collection[str]) -> Scores:
             scores[group] |= _errors(sums)
     if np.isfinite(joint := np.array([[each.joint] for each in tallies])).all():
         scores.get("parameter", {}).update(_ratio("joint_score", joint, np.ones_like(joint)))
-    unconverged, warned = sum(not each.converged for each in tallies), sum(each.warned for each in tallies)
+    unconverged = sum(not each.converged for each in tallies)
+    warned = sum(each.warned for each in tallies)
     return scores | Scores(unconverged=unconverged, warned=warned)
 
 

@@ -107,8 +107,10 @@ def _compare(
     weights: np.ndarray,
     generator: np.random.Generator,
 ) -> dict[str, Sums]:
-    scaling, parts = posterior.surrogate.scalings[field], defaultdict(list)
-    space, stencil = scaling.space, scaling.interpolator.stencil(scaling.points(positions))
+    scaling = posterior.surrogate.scalings[field]
+    parts = defaultdict(list)
+    space = scaling.space
+    stencil = scaling.interpolator.stencil(scaling.points(positions))
     mean = stencil(posterior.surrogate.mean_run(field)).cpu().numpy()
     varying = (
         np.maximum.reduceat(stencil.nearby(scaling.variance).cpu().numpy(), np.cumsum(space.widths) - space.widths, 1)
@@ -117,12 +119,17 @@ def _compare(
     high = space.apply(Transform.inverse, (stencil(scaling.mean) + scaling.scale).cpu().numpy())
     for some, by_name in posterior.marginals(field, positions):
         for name, marginals in by_name.items():
-            own, area = space.slices[name], weights[some, None]
-            known, usual = np.isfinite(values[some, own]), mean[some, space.model_slices[name]]
-            truth, varies = np.nan_to_num(values[some, own].astype(np.float64)), known & varying[some, own]
-            embedded, counted = marginals.transform.embed(truth), np.repeat(known * area, marginals.transform.width, 1)
+            own = space.slices[name]
+            area = weights[some, None]
+            known = np.isfinite(values[some, own])
+            usual = mean[some, space.model_slices[name]]
+            truth = np.nan_to_num(values[some, own].astype(np.float64))
+            varies = known & varying[some, own]
+            embedded = marginals.transform.embed(truth)
+            counted = np.repeat(known * area, marginals.transform.width, 1)
             squares = [(counted * (embedded - each) ** 2).sum() for each in (marginals.expected, usual, 0)]
-            rank, area = marginals.rank(truth, generator.random(truth.shape)), area * varies
+            rank = marginals.rank(truth, generator.random(truth.shape))
+            area = area * varies
             covered = area * (np.abs(rank - 0.5) <= 0.45)
             ordered = marginals.transform.width == 1 and not isinstance(marginals, CategoryMarginals)
             levels = (marginals.expected < usual, marginals.expected > high[some, own]) if ordered else (False, False)

@@ -19,7 +19,8 @@ from fnc_lightning.sensors.sites import Sites
 
 __all__ = ["simulated_error"]
 
-_CASES, _CHAINS = 64, 64
+_CASES = 64
+_CHAINS = 64
 _MOST_WINDOWS = 16  # That are simulated. Each then stands for several.
 
 

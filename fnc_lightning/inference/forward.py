@@ -42,7 +42,8 @@ def _on_nodes(given: Any, variable: Variable, space: Space, source: str) -> np.n
     if isinstance(given, xr.DataArray) and set(given.squeeze().dims) == set(dims):
         given = given.squeeze().transpose(*dims)
         for dim in set(dims) & set(given.coords) & set(space.coords):
-            theirs, ours = given[dim].values, space.coords[dim].values
+            theirs = given[dim].values
+            ours = space.coords[dim].values
             if (
                 theirs.shape == ours.shape
                 and theirs.dtype.kind in "fi"
@@ -50,7 +51,8 @@ def _on_nodes(given: Any, variable: Variable, space: Space, source: str) -> np.n
             ):
                 raise InputError(f"{source}: {variable.name} has other values of {dim} than the training runs.")
     if variable.transform.classes:
-        labels, given = np.asarray(given), variable.transform.indices(np.asarray(given))
+        labels = np.asarray(given)
+        given = variable.transform.indices(np.asarray(given))
         if (given < 0).any():
             raise InputError(f"{source}: {variable.name} has no class {labels[given < 0].tolist()[0]!r}.")
     values = as_numbers(np.asarray(given), f"{source}: {variable.name}").squeeze()

@@ -13,7 +13,9 @@ _CENTRES = 48
 _LEAST_EFFECTIVE = 16  # Particles that a tempered posterior must keep, to shape the next proposal.
 _NEAREST_MASS = 0.35  # Of the posterior, from which a kernel takes its shape.
 _KEEP_STATE = 0.75
-_WIDE_SHARE, _WIDE_FACTOR = 0.2, 2.5  # Of each kernel, so that the proposal's tails are the heavier.
+# Of each kernel, so that the proposal's tails are the heavier.
+_WIDE_SHARE = 0.2
+_WIDE_FACTOR = 2.5
 _POWERS = 0.75 ** np.arange(96)
 
 
@@ -116,7 +118,9 @@ class _Kernels:
         heavy = np.argsort(-weights)[:1024]
         heavy = heavy[np.argsort(states[heavy], kind="stable")]
         masses = np.bincount(states, weights, len(prior))
-        states, scores, weights = states[heavy], scores[heavy], weights[heavy] / weights[heavy].sum()
+        states = states[heavy]
+        scores = scores[heavy]
+        weights = weights[heavy] / weights[heavy].sum()
         chosen = np.searchsorted(weights.cumsum(), (np.arange(_CENTRES) + 0.5) / _CENTRES)
         centred = scores - weights @ scores
         overall = (centred.T * weights) @ centred + 1e-12 * np.eye(scores.shape[1])

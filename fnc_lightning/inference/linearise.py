@@ -56,7 +56,8 @@ def approximate_posterior(likelihood: LogDensity) -> tuple[GaussianMixture, Tens
         keep = log_weights >= log_weights.max() - negligible
         moved = (current.inverse_roots @ (means.float() - current.means)[..., None]).square().sum((1, 2))
         narrowed = current.log_volumes - torch.linalg.slogdet(roots).logabsdet
-        origins, current = origins[keep], GaussianMixture(log_weights[keep], means[keep], roots[keep])
+        origins = origins[keep]
+        current = GaussianMixture(log_weights[keep], means[keep], roots[keep])
         if log_weights.softmax(0) @ (moved + narrowed.abs()).nan_to_num(0, 0) < _SETTLED:
             break
     likelihood.approximation = current, origins

@@ -58,7 +58,8 @@ class Marginals:
 
     def quantile(self, level: float) -> np.ndarray:
         below, share = divmod(level * self._sorted.shape[-1] - 0.5, 1)
-        low, high = self._sorted[..., int(below)], self._sorted[..., int(below) + 1]
+        low = self._sorted[..., int(below)]
+        high = self._sorted[..., int(below) + 1]
         return self.transform.within_range(low + share * (high - low))
 
     def rank(self, truth: np.ndarray, uniform: np.ndarray) -> np.ndarray:
@@ -69,12 +70,14 @@ class Marginals:
         for end in (self.transform.lower, self.transform.upper):
             if end is not None:
                 truth = np.where(np.abs(truth - end) <= 1e-6 * abs(end), end, truth)
-        below, up_to = (self._sorted < truth - close).sum(-1), (self._sorted <= truth + close).sum(-1)
+        below = (self._sorted < truth - close).sum(-1)
+        up_to = (self._sorted <= truth + close).sum(-1)
         return (below + uniform * (up_to - below + 1)) / (self._sorted.shape[-1] + 1)
 
     def crps(self, truth: np.ndarray) -> np.ndarray:
         """The continuous ranked probability score, E|X - truth| - E|X - X'| / 2."""
-        count, errors = self._sorted.shape[-1], self._sorted - self._unrolled(truth)[..., None]
+        count = self._sorted.shape[-1]
+        errors = self._sorted - self._unrolled(truth)[..., None]
         return np.abs(errors).mean(-1) - errors @ ((2 * np.arange(count) + 1 - count) / count**2)
 
     def _unrolled(self, values: np.ndarray) -> np.ndarray:
@@ -104,7 +107,8 @@ class CategoryMarginals:
         """The index of the likeliest class; and, where numbers stand for the classes, what any number has."""
         result = {"mode": self.probability.argmax(-1)}
         if self.transform.codes:
-            values, cumulative = np.array(self.transform.codes, float), self.probability.cumsum(-1)
+            values = np.array(self.transform.codes, float)
+            cumulative = self.probability.cumsum(-1)
             mean = self.probability @ values
             result |= {"mean": mean, "std": np.sqrt((self.probability * (values - mean[..., None]) ** 2).sum(-1))}
             result |= {f"q{level:02}": values[(cumulative >= level / 100).argmax(-1)] for level in (5, 95)}

@@ -69,7 +69,9 @@ def _screened(
     """Warn of readings far from all that the runs show at their place; leave out those that no run shows anywhere."""
     if not len(readings):
         return readings, []
-    space, sensors, values = surrogate.spaces[field], readings.sites.observation, readings.values
+    space = surrogate.spaces[field]
+    sensors = readings.sites.observation
+    values = readings.values
     near, reach, anywhere = surrogate.memo(
         ("ranges", field, readings.sites.key), lambda: _ranges(surrogate, field, readings.sites)
     )
@@ -119,7 +121,8 @@ def contradictions(surrogate: Surrogate, evidence: Evidence) -> list[str]:
 
 def _ranges(surrogate: Surrogate, field: str, sites: Sites) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Pairs of low and high values: in the runs near each sensor, that may be expected there, and anywhere."""
-    scaling, space = surrogate.scalings[field], surrogate.spaces[field]
+    scaling = surrogate.scalings[field]
+    space = surrogate.spaces[field]
     deviation = scaling.variance.sqrt() * scaling.variance.new_tensor([-1, 1])[:, None, None]
     # Without runs, what a few thousand Gaussian ones would show.
     extremes = 4 * deviation if surrogate.bank is None else surrogate.bank.extremes(field)

@@ -22,7 +22,9 @@ __all__ = ["Particles", "Pooled"]
 
 _LEAST_CHAINS = 64
 _MOST_STAGES = 16
-_PER_STATE, _MOST_FIRST = 3, 4096  # Particles from the prior.
+# Particles from the prior.
+_PER_STATE = 3
+_MOST_FIRST = 4096
 _FOR_MARGINALS = 1024
 _FOR_SOLUTION = 32  # Each is decoded at every point, in every window.
 _FOR_CHECKS = 8

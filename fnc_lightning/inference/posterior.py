@@ -210,12 +210,14 @@ class Posterior:
 
     def _draw_classes(self, values: np.ndarray, indicators: np.ndarray) -> None:
         """Give the vector's categories their classes as often as they are probable, each in the draw that suits it."""
-        space, generator = self.surrogate.spaces[VECTOR], np.random.default_rng(self._seed)
+        space = self.surrogate.spaces[VECTOR]
+        generator = np.random.default_rng(self._seed)
         if not any(each.transform.classes for each in space.variables):
             return
         for name, own in next(self.marginals(VECTOR, space.domain.nodes))[1].items():
             for entry, chances in enumerate(own.probability[0] if isinstance(own, CategoryMarginals) else ()):
-                classes, start = generator.choice(len(chances), len(values), p=chances), space.model_slices[name].start
+                classes = generator.choice(len(chances), len(values), p=chances)
+                start = space.model_slices[name].start
                 suited = indicators[:, start + entry * len(chances) :][:, : len(chances)]
                 values[:, space.slices[name].start + entry] = classes[
                     matched(suited, classes[:, None] == np.arange(len(chances)))

@@ -15,7 +15,8 @@ _SCOUTS_PER_CHAIN = 4  # About the cost of one more Hamiltonian move.
 _UNCOVERED = 20.0  # Where the posterior is this much denser than the proposal, chains would seldom start.
 _WORTH_COVERING = 0.02  # Of the posterior's mass.
 # Fewer scouts than this weigh much by luck alone. They count only so many nats out, where no move would lead a chain.
-_WITNESSES, _OUT_OF_REACH = 4, 15.0
+_WITNESSES = 4
+_OUT_OF_REACH = 15.0
 
 
 def covering_proposal(
@@ -30,16 +31,20 @@ def covering_proposal(
     energy = likelihood.prior
     if not len(likelihood):
         return guess, origins
-    prior, counts = energy.base, (_SCOUTS_PER_CHAIN * chains, chains // 2 + 1)
-    scouts, own = prior.sample(counts[0], generator), guess.sample(counts[1], generator)
+    prior = energy.base
+    counts = (_SCOUTS_PER_CHAIN * chains, chains // 2 + 1)
+    scouts = prior.sample(counts[0], generator)
+    own = guess.sample(counts[1], generator)
     fits = [(likelihood.log_prob(each) - energy.correction(each)).nan_to_num(-1e30) for each in (scouts, own)]
     # No scout's weight exceeds its likelihood over their number, so most can be dropped before the densities' cost.
     evidence = (fits[1] + prior.log_prob(own) - guess.log_prob(own)).median()
     kept = fits[0] - math.log(counts[0]) > evidence - 10
     if not kept.any():
         return guess, origins
-    latents, fit = torch.cat([scouts[kept], own]), torch.cat([fits[0][kept], fits[1]])
-    by_component, proposed = prior.log_joint(latents), guess.log_prob(latents)
+    latents = torch.cat([scouts[kept], own])
+    fit = torch.cat([fits[0][kept], fits[1]])
+    by_component = prior.log_joint(latents)
+    proposed = guess.log_prob(latents)
     log_prior = by_component.logsumexp(1)
     log_weights = log_prior + fit - torch.logaddexp(log_prior + math.log(counts[0]), proposed + math.log(counts[1]))
     excess = log_prior + fit - log_weights.logsumexp(0) - proposed
@@ -52,7 +57,8 @@ def covering_proposal(
     ):
         return guess, origins
     lacking = (missed > _WORTH_COVERING * missed.sum()).nonzero()[:, 0]
-    mass, sound = weights[:, lacking].sum(0), ~torch.isin(origins, lacking)
+    mass = weights[:, lacking].sum(0)
+    sound = ~torch.isin(origins, lacking)
     means, roots = _refitted(prior.select(lacking), latents, (weights[:, lacking] / mass).T)
     # One lucky scout must not take all chains from a sound approximation.
     log_mass = torch.cat([guess.log_weights[sound] + (1 - mass.sum()).clamp(min=0.3).log(), mass.log()])

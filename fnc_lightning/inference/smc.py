@@ -18,7 +18,9 @@ _KEPT_SHARE = 0.5  # Of the effective size, in one step of tempering.
 _ACCEPTANCE = 0.7  # Near the best rate for Hamiltonian moves.
 _ATTEMPTS = 3  # Chains that all miss the readings may have lost a narrow mode to a broad one, by chance.
 _MOST_LEAPS = 5  # Each costs a gradient; with small steps, more moves serve better than longer ones.
-_USUAL_FINAL_MOVES, _MOST_FINAL_MOVES = 6, 40  # The further ones are only for chains that have not converged.
+# The further ones are only for chains that have not converged.
+_USUAL_FINAL_MOVES = 6
+_MOST_FINAL_MOVES = 40
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ class _Chains:
     """
 
     def __init__(self, likelihood: LogDensity, count: int, generator: torch.Generator) -> None:
-        self.likelihood, self.generator = likelihood, generator
+        self.likelihood = likelihood
+        self.generator = generator
         guess, origins = covering_proposal(likelihood, count, generator)
         self.prior = likelihood.prior.base.select(origins)
         # A few chains go to components that the linearisation may have underrated.
@@ -94,7 +97,9 @@ class _Chains:
 
     def resample(self, log_weights: Tensor) -> None:
         chosen = systematic(log_weights.softmax(0), len(log_weights), self.generator)
-        self.latents, self.labels, self.families = self.latents[chosen], self.labels[chosen], self.families[chosen]
+        self.latents = self.latents[chosen]
+        self.labels = self.labels[chosen]
+        self.families = self.families[chosen]
 
     def move(self, beta: float) -> None:
         """Draw new labels given the latents, then take one Hamiltonian step given the labels."""
@@ -102,11 +107,13 @@ class _Chains:
         self.labels = torch.multinomial(logits.softmax(1), 1, generator=self.generator)[:, 0]
         self._take_labels()
 
-        start, momentum = self._standard(), self._normal()
+        start = self._standard()
+        momentum = self._normal()
         angle = self.step * (0.5 + self._uniform())[:, None]
         before, gradient = self._log_ratio_and_gradient(start)
         energy = (start.square() + momentum.square()).sum(1) / 2 - beta * before
-        position, after = start, before
+        position = start
+        after = before
         for _ in range(min(_MOST_LEAPS, math.ceil(1.5 / self.step))):
             # The proposal's part of the dynamics is a rotation, solved exactly; only the ratio needs kicks.
             momentum = momentum + angle / 2 * beta * gradient
@@ -122,9 +129,12 @@ class _Chains:
         self.step = min(self.step * math.exp(1.5 * (float(accept.float().mean()) - _ACCEPTANCE)), 0.8)
 
     def _take_labels(self) -> None:
-        self._means, self._roots = self.proposal.means[self.labels], self.proposal.roots[self.labels]
-        self._prior_means, self._whitening = self.prior.means[self.labels], self.prior.inverse_roots[self.labels]
-        prior, proposal = self.prior, self.proposal
+        self._means = self.proposal.means[self.labels]
+        self._roots = self.proposal.roots[self.labels]
+        self._prior_means = self.prior.means[self.labels]
+        self._whitening = self.prior.inverse_roots[self.labels]
+        prior = self.prior
+        proposal = self.proposal
         constants = prior.log_weights - prior.log_volumes - proposal.log_weights + proposal.log_volumes
         self._constant = constants[self.labels]
 

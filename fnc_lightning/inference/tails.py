@@ -33,7 +33,8 @@ class Tails:
             self._excess = max(self._beyond_runs(name, each) for name, each in self._readings.items())
         low, high = self._extremes(field, points)
         unit = self._unit(field, len(points))
-        reach, furthest = _BEYOND_RUNS * unit, (_BEYOND_RUNS + self._excess) * unit
+        reach = _BEYOND_RUNS * unit
+        furthest = (_BEYOND_RUNS + self._excess) * unit
         return (centres - reach).clamp(low - furthest, low), (centres + reach).clamp(high, high + furthest)
 
     def _extremes(self, field: str, points: Tensor) -> Tensor:
@@ -43,7 +44,8 @@ class Tails:
 
     def _unit(self, field: str, points: int) -> Tensor:
         """A factor of e, in scaled values; infinite for variables without such a transform."""
-        scaling, space = self._surrogate.scalings[field], self._surrogate.spaces[field]
+        scaling = self._surrogate.scalings[field]
+        space = self._surrogate.spaces[field]
         warps = np.repeat(space.per_channel([each.transform.warps for each in space.variables]), space.widths)
         chosen = torch.as_tensor(warps, device=scaling.scale.device)
         return torch.where(chosen, 1 / scaling.scale, torch.inf).float().repeat(points)
@@ -52,7 +54,8 @@ class Tails:
         """The log of the largest factor by which a reading exceeds the runs' extremes."""
         if not len(readings):
             return 0.0
-        scaling, space = self._surrogate.scalings[field], self._surrogate.spaces[field]
+        scaling = self._surrogate.scalings[field]
+        space = self._surrogate.spaces[field]
         points = scaling.points(readings.positions)
         # Noise can take a reading below zero, which has no logarithm.
         logs = space.per_channel([each.transform.kind == "log" for each in space.variables])

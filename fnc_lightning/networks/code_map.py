@@ -29,7 +29,8 @@ class Whitening(nn.Module):
         if decorrelate and values.shape[1]:
             variances, directions = (each.flip(-1) for each in torch.linalg.eigh(covariance))
         else:
-            variances, directions = covariance.diagonal(), torch.eye(len(covariance)).to(covariance)
+            variances = covariance.diagonal()
+            directions = torch.eye(len(covariance)).to(covariance)
         keep = variances > 1e-8 * covariance.trace()
         whitening = cls(values.shape[1], int(keep.sum()))
         whitening.centre = centre.float()
@@ -64,7 +65,8 @@ class CodeMap(nn.Module):
     def __init__(self, solution: tuple[int, int], hidden: tuple[int, int], width: int) -> None:
         super().__init__()
         self.width = width
-        self.solution, self.hidden = Whitening(*solution), Whitening(*hidden)
+        self.solution = Whitening(*solution)
+        self.hidden = Whitening(*hidden)
         self.register_buffer("slope", torch.zeros(solution[1], hidden[0]))
         self.register_buffer("emphasis", torch.ones(solution[1]))
         self.register_buffer("reach", torch.ones(()))

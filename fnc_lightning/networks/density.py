@@ -11,7 +11,9 @@ from torch.nn.functional import gelu, softplus
 
 __all__ = ["Density", "DensityNetworks"]
 
-_WIDTH, _DEPTH, _COMPONENTS = 128, 3, 8
+_WIDTH = 128
+_DEPTH = 3
+_COMPONENTS = 8
 _LEAST_WIDTH = 0.02  # Of a number's spread. Narrower components would lock on to single runs.
 
 

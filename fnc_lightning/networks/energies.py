@@ -81,7 +81,8 @@ class GatedEnergy(Energy):
         self, size: int, split: int, width: int = 128, depth: int = 2, components: int = 1, confined: bool = False
     ) -> None:
         super().__init__(size, components)
-        self.split, self.confined = split, confined
+        self.split = split
+        self.confined = confined
         self.encoders = nn.ModuleList([_Encoder(split, width), _Encoder(size - split, width)])
         self.first = nn.ModuleList(_block(width, width) for _ in range(depth))
         self.second = nn.ModuleList(_block(width, width) for _ in range(depth))
@@ -89,8 +90,10 @@ class GatedEnergy(Energy):
 
     def forward(self, latents: Tensor) -> Tensor:
         seen = latents.clamp(-_REACH, _REACH) if self.confined else latents
-        one, two = self.encoders[0](seen[:, : self.split]), self.encoders[1](seen[:, self.split :])
-        first, second = one, two
+        one = self.encoders[0](seen[:, : self.split])
+        two = self.encoders[1](seen[:, self.split :])
+        first = one
+        second = two
         for first_block, second_block in zip(self.first, self.second):
             first = first + torch.lerp(one, two, first_block(first))
             second = second + torch.lerp(two, one, second_block(second))

@@ -17,7 +17,8 @@ _WORTH_DOUBLING = 0.05  # Nats a point.
 def fit_mixture(points: Tensor, held_out: Tensor, most_components: int) -> GaussianMixture:
     """Split every component in two and refit, for as long as that raises the held-out likelihood."""
     points = points[:_MOST_POINTS]
-    best, shrinkage = _maximise(points, points.new_ones(len(points), 1), 1.0), 1.0
+    best = _maximise(points, points.new_ones(len(points), 1), 1.0)
+    shrinkage = 1.0
     while 2 * len(best) <= min(most_components, len(points) / (points.shape[1] + 8)):
         responsibilities = _split(points, best)
         for iteration in range(_ITERATIONS):
@@ -74,7 +75,8 @@ def _split(points: Tensor, mixture: GaussianMixture) -> Tensor:
     for responsibility, mean, whitening in zip(
         _responsibilities(points, mixture).T, mixture.means, mixture.inverse_roots
     ):
-        standard, weights = (points - mean) @ whitening.T, responsibility / responsibility.sum().clamp(min=1e-6)
+        standard = (points - mean) @ whitening.T
+        weights = responsibility / responsibility.sum().clamp(min=1e-6)
         weighted = (weights * standard.square().sum(1))[:, None] * standard
         # The third moments point along a skew, and the fourth are least across two modes.
         directions = [

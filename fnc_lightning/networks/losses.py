@@ -50,7 +50,8 @@ def contrastive_divergence(energy: Energy, latents: Tensor, noise: Tensor, varia
     Args:
         noise: Standard normal, ``(N, steps, size)``.
     """
-    step, moved = variance / noise.shape[1], latents
+    step = variance / noise.shape[1]
+    moved = latents
     for kick in noise.unbind(1):
         moved = moved - step / 2 * _gradient(energy, moved, False) + step**0.5 * kick
     return energy(latents) - energy(moved)

@@ -60,5 +60,6 @@ class GaussianMixture(nn.Module):
         device = generator.device if generator else self.means.device
         components = torch.multinomial(self.log_weights.exp().to(device), count, replacement=True, generator=generator)
         noise = torch.randn(count, self.size, 1, generator=generator, device=device)
-        components, noise = components.to(self.means.device), noise.to(self.means.device)
+        components = components.to(self.means.device)
+        noise = noise.to(self.means.device)
         return self.means[components] + (self.roots[components] @ noise)[..., 0]

@@ -48,7 +48,8 @@ class ShiftGradient(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, direction: Tensor) -> tuple[Tensor | None, ...]:
         """Second derivatives are symmetric, so this is how all the loss's gradients change along ``direction``."""
-        (share, *saved), depth = ctx.saved_tensors, len(direction)
+        (share, *saved) = ctx.saved_tensors
+        depth = len(direction)
         weights, sines, cosines, by_sine, by_next_phase = (saved[at : at + depth] for at in range(0, 5 * depth, depth))
         sine_changes: list[Tensor] = []
         cosine_falls = []
@@ -58,7 +59,9 @@ class ShiftGradient(torch.autograd.Function):
             cosine_falls.append(phase_change.mul_(sines[layer]) if layer else phase_change * sines[layer])
 
         change = (sine_changes[-1] @ weights[-1].T) * share
-        of_bias, of_weights, of_shifts = change.sum((0, 1)), [], []
+        of_bias = change.sum((0, 1))
+        of_weights = []
+        of_shifts = []
         for layer in reversed(range(depth)):
             of_weights.append(
                 _summed_outer(change, sines[layer]) + _summed_outer(by_next_phase[layer], sine_changes.pop())

@@ -44,7 +44,9 @@ class ModulatedSiren(nn.Module):
         inner_rate: float | None = None,
     ) -> None:
         super().__init__()
-        self.latent_size, self.width, self.frequency = latent_size, width, frequency
+        self.latent_size = latent_size
+        self.width = width
+        self.frequency = frequency
         self.layers: Any = nn.ModuleList(nn.Linear(width if index else inputs, width) for index in range(depth))
         self.modulation = nn.Linear(latent_size, depth * width, bias=False)
         self.readout = nn.Linear(width, channels)
@@ -59,7 +61,8 @@ class ModulatedSiren(nn.Module):
 
     def forward(self, codes: Tensor, points: Tensor) -> Tensor:
         """Decode ``(runs, latent_size)`` at ``([runs,] points, inputs)`` to ``(runs, points, channels)``."""
-        weights, shifts = self._weights(), self._shifts(codes).unbind()
+        weights = self._weights()
+        shifts = self._shifts(codes).unbind()
         sine = torch.sin if torch.is_grad_enabled() else sine_
         hidden = sine(points @ weights[0].T + shifts[0])
         for weight, shift in zip(weights[1:], shifts[1:]):

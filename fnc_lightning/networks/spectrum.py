@@ -40,5 +40,6 @@ class LowModes(nn.Module):
 
 def real_matrices(matrices: Tensor) -> Tensor:
     """Complex ``(..., n, m)`` as real ``(..., 2n, 2m)``, for rows that hold real parts and then imaginary ones."""
-    real, imaginary = matrices.real, matrices.imag
+    real = matrices.real
+    imaginary = matrices.imag
     return torch.cat([torch.cat([real, imaginary], -1), torch.cat([-imaginary, real], -1)], -2)

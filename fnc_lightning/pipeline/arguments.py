@@ -104,9 +104,12 @@ def make_planner(
 ) -> Planner:
     if unknown := set(options) - set(DesignOptions.__annotations__):
         raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
-    space, given = surrogate.spaces[SOLUTION], {key: value for key, value in options.items() if value is not None}
-    goal, seed = resolve_goal(surrogate, options.get("goal")), checked_seed(given.get("seed", 0))
-    threshold, instrument = _threshold(goal, space, given, readings), instrument_of(noise, options)
+    space = surrogate.spaces[SOLUTION]
+    given = {key: value for key, value in options.items() if value is not None}
+    goal = resolve_goal(surrogate, options.get("goal"))
+    seed = checked_seed(given.get("seed", 0))
+    threshold = _threshold(goal, space, given, readings)
+    instrument = instrument_of(noise, options)
     parts: dict[str, Any] = {key: given[key] for key in ("budget", "failure") if key in given}
     parts["min_spacing"] = _length(given.get("min_spacing", 0.0), space, "minimum spacing")
     if "candidates" in given:
@@ -162,7 +165,8 @@ def plan_around(
     planner = make_planner(
         surrogate, noise if _is_plain(noise) else _typical_noise(layout.observation, space), **options
     )
-    existing, route = planner.constraints.existing or Sites.empty(space), planner.constraints.route
+    existing = planner.constraints.existing or Sites.empty(space)
+    route = planner.constraints.route
     new = layout.select(~space.domain.coincide(layout.positions, existing.positions).any(1))
     if route and route.spare(new.positions) < 0:
         raise InputError(
@@ -246,7 +250,8 @@ def _threshold(goal: Goal, space: Space, given: Mapping[str, Any], readings: Any
 
 
 def _length(given: Any, space: Space, what: str) -> float:
-    length, stations = as_length(given, space, what), Stations.of(space)
+    length = as_length(given, space, what)
+    stations = Stations.of(space)
     if length and stations and not stations.placed:
         raise InputError(f"The stations have no coordinates, so a {what} has no meaning.")
     return length
@@ -259,7 +264,9 @@ def _route(space: Space, given: Mapping[str, Any], readings: Readings) -> Route 
         raise InputError("A route needs both its length and its start.")
     if time_axes(space):
         raise InputError("A route runs through space, but here time is a position too. Train with --series-dim.")
-    start, stations, names = given.get("start", readings.positions[-1:]), Stations.of(space), space.domain.names
+    start = given.get("start", readings.positions[-1:])
+    stations = Stations.of(space)
+    names = space.domain.names
     if isinstance(start, Mapping) and set(start) == set(names):
         start = [start[name] for name in names]
     if stations and np.size(start) == 1 < len(names):
@@ -284,7 +291,8 @@ def _on_stations(sites: Sites, space: Space) -> Sites:
 
 
 def _check_sensors(planner: Planner) -> None:
-    space, constraints = planner.surrogate.spaces[SOLUTION], planner.constraints
+    space = planner.surrogate.spaces[SOLUTION]
+    constraints = planner.constraints
     for sensors in (
         planner.sensor,
         *(each.observation for each in (constraints.candidates, constraints.existing) if each),

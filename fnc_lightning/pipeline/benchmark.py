@@ -34,7 +34,8 @@ def benchmark(recipe: Recipe, methods: Sequence[str], say: Callable[[str], None]
         methods: Among ``coupling``, ``mixture``, ``fno`` and ``oracle``. Kriging and no sensors are always there.
         say: Is told each step as it starts.
     """
-    out, own = recipe.logs, recipe.configs / "benchmark.yaml"
+    out = recipe.logs
+    own = recipe.configs / "benchmark.yaml"
     settings = read_yaml(own) if own.is_file() else {}
     models = {"kriging": _kriging(recipe)}
     contest = Contest(recipe)
@@ -45,7 +46,8 @@ def benchmark(recipe: Recipe, methods: Sequence[str], say: Callable[[str], None]
         say(f"Training the {method}")
         models[method] = _as_users_get(contest, method)
 
-    cases, cells = recipe.config("bed")["data"]["init_args"]["test_cases"], {}
+    cases = recipe.config("bed")["data"]["init_args"]["test_cases"]
+    cells = {}
     for method, model in models.items():
         for design in _DESIGNS:
             # Slow cells take the first of the cases.
@@ -100,7 +102,8 @@ def _as_users_get(contest: Contest, method: str) -> Path:
 
 def _kriging(recipe: Recipe) -> Path:
     """Plain, with no transform and no bounds."""
-    folder, key = recipe.logs / "kriging", digest(recipe.runs.identity, code_version())
+    folder = recipe.logs / "kriging"
+    key = digest(recipe.runs.identity, code_version())
     if made_with(folder) != key:
         names = [name for space in recipe.runs.ensemble.spaces.values() for name in space.slices]
         plain = with_transforms(recipe.runs.ensemble, dict.fromkeys(names, "none"), dict.fromkeys(names, (None, None)))

@@ -29,7 +29,8 @@ __all__ = ["PLOT", "calibrated"]
 PLOT = "calibration.png"
 _LEAST_READINGS = 8
 _ENOUGH_TRUTHS = 10  # To check the coverage by.
-_FEW_READINGS, _FEW_CASES = 100, 5
+_FEW_READINGS = 100
+_FEW_CASES = 5
 
 
 @part()

@@ -25,8 +25,11 @@ from fnc_lightning.surrogates.storage import load_surrogate
 __all__ = ["Contest", "network_kind"]
 
 # Enough to choose between models, and to report on one that was asked for.
-_TRIALS, _TRIALS_IF_NAMED, _QUICK_TRIALS = 200, 64, 48
-_LEAST_RUNS, _LEAST_FOR_NETWORKS = 4, 30
+_TRIALS = 200
+_TRIALS_IF_NAMED = 64
+_QUICK_TRIALS = 48
+_LEAST_RUNS = 4
+_LEAST_FOR_NETWORKS = 30
 _MOST_HIDDEN_CHANNELS = 64  # Each is a latent dimension of a coupling, whose sampler slows with their square.
 _BASELINE_VALUES = 2e6  # Of the runs that kriging keeps, where it is only there to compare with.
 _RUNS_TO_SPARE = 500  # With fewer, kriging needs the unseen runs more than a check does.

@@ -30,7 +30,9 @@ from fnc_lightning.wording import method_name
 
 __all__ = ["demonstrate"]
 
-_CASES, _ADAPTIVE_CASES, _FEW_SENSORS = 50, (10, 30), 6
+_CASES = 50
+_ADAPTIVE_CASES = (10, 30)
+_FEW_SENSORS = 6
 
 
 @part()
@@ -72,10 +74,12 @@ def demonstrate(
     say(f"[3/5] Placing {adaptive.sensors} sensors, and scoring on fresh cases")
     cases = cases or recipe.changes.get("bed", {}).get("data", {}).get("init_args", {}).get("test_cases")
     slowest = model.folder, "adaptive", cases or _adaptive_cases(adaptive.sensors)
-    folder, scores = out / f"bed_{method_name(model.kind)}_adaptive", {}
+    folder = out / f"bed_{method_name(model.kind)}_adaptive"
+    scores = {}
     with trials_ahead(recipe, *slowest, folder):
         for each in (kriging, model)[model is kriging :]:
-            name, count = method_name(each.kind), cases or _CASES
+            name = method_name(each.kind)
+            count = cases or _CASES
             say(f"      {name}, batch design, {count} cases")
             scores[f"{name}, batch"] = run_trials(recipe, each.folder, "batch", count, out / f"bed_{name}_batch")
         layout = _batch_layout(adaptive)
@@ -85,7 +89,8 @@ def demonstrate(
     scores[f"{name}, adaptive"] = run_trials(recipe, *slowest, folder)
 
     say("[4/5] Inferring the first case, with sensors placed one by one")
-    posterior, planner = adaptive.posterior(0, readings), adaptive.planner
+    posterior = adaptive.posterior(0, readings)
+    planner = adaptive.planner
     truth = true_run(planner.surrogate.spaces, adaptive.cases, 0)
     warn_all(posterior.warnings)
 

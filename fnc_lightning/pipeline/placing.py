@@ -82,7 +82,8 @@ def _reaching(planner: Planner, error: float, most: int | None) -> Layout:
 
 
 def worth_table(planner: Planner, sites: Sites) -> pd.DataFrame:
-    exponent, (without, alone) = ForecastCheck(planner, sites).exponent(), planner.worth(sites)
+    exponent = ForecastCheck(planner, sites).exponent()
+    (without, alone) = planner.worth(sites)
     table = sites_table(sites, planner.surrogate.spaces[SOLUTION])
     table = table.assign(error_without=without.clip(0) ** exponent, error_alone=alone.clip(0) ** exponent)
     table.attrs = {"goal": goal_text(planner.goal), "error": max(planner.error(sites), 0) ** exponent}

@@ -105,7 +105,8 @@ def _find(
 ) -> Findings:
     if noise is None and options.get("threshold") is not None:
         raise InputError("A report shows a posterior too, so give the sensors' noise.")
-    surrogate, seed = model._surrogate, options.get("seed", 0)
+    surrogate = model._surrogate
+    seed = options.get("seed", 0)
     space = surrogate.spaces[SOLUTION]
     instrument = instrument_of(noise, options)
     read, example = (None, "") if readings is None else _first_case(readings, model, instrument)

@@ -28,7 +28,9 @@ __all__ = [
     "value_scale",
 ]
 
-_SLICES, _MOST_SLICE_CELLS, _MOST_CLOUD_POINTS = 3, 32, 4000
+_SLICES = 3
+_MOST_SLICE_CELLS = 32
+_MOST_CLOUD_POINTS = 4000
 _REGION_RESOLUTION = {1: 2000, 2: 400, 3: 20}
 
 
@@ -45,7 +47,8 @@ def colour_scale(*arrays: np.ndarray, colours: str = "viridis", centred: bool = 
     values = np.concatenate([each[np.isfinite(each)] for each in arrays])
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
     if centred:
-        low, high = -max(-low, high), max(-low, high)
+        high = max(-low, high)
+        low = -high
     margin = 0.0 if high > low else 0.05 * abs(high) or 1.0
     return ScalarMappable(Normalize(low - margin, high + margin), colours)
 
@@ -105,7 +108,8 @@ def draw_band(axes: Any, quantity: Quantity, low: np.ndarray, high: np.ndarray, 
 
 def draw_domain(axes: Any, space: Space) -> None:
     """The bare domain in grey, without its holes."""
-    domain, grey = space.domain, colour_scale(np.array([0.0, 1.0]), colours="Greys")
+    domain = space.domain
+    grey = colour_scale(np.array([0.0, 1.0]), colours="Greys")
     if domain.dims == 1:
         axes.plot(domain.nodes[:, 0], np.zeros(len(domain.nodes)), "|", color="0.8")
         axes.set_yticks([])
@@ -130,7 +134,8 @@ def draw_points(axes: Any, domain: Domain, positions: np.ndarray, numbered: bool
 
 def draw_region(axes: Any, region: Region, colour: str) -> None:
     """Shade a region. With more than three axes, this is its cut through the middle of the others."""
-    domain, shown = region.domain, _shown_axes(region.domain)
+    domain = region.domain
+    shown = _shown_axes(region.domain)
     ticks = np.linspace(domain.lower[shown], domain.upper[shown], _REGION_RESOLUTION[len(shown)]).T
     lattice = np.stack(np.meshgrid(*ticks), -1)
     positions = np.tile((domain.lower + domain.upper) / 2, (*lattice.shape[:-1], 1))
@@ -151,7 +156,8 @@ def _shown_axes(domain: Domain) -> list[int]:
 
 
 def _frame(axes: Any, space: Space) -> None:
-    domain, shown = space.domain, _shown_axes(space.domain)
+    domain = space.domain
+    shown = _shown_axes(space.domain)
     for letter, axis in zip("xyz", shown):
         _label_axis(getattr(axes, f"{letter}axis"), space, domain.names[axis])
     if domain.dims == 2:
@@ -224,7 +230,8 @@ def _draw_map(axes: Any, domain: Domain, values: np.ndarray, colours: dict[str, 
         size = np.clip(16_000 / len(values), 1, 80)
         axes.scatter(*domain.nodes[:, [across, up]].T, size, values, linewidths=0, **colours)
         return
-    grid, ticks = _gridded(domain, ticks, values).transpose(up, across), [ticks[across], ticks[up]]
+    grid = _gridded(domain, ticks, values).transpose(up, across)
+    ticks = [ticks[across], ticks[up]]
     steps = [np.diff(each) for each in ticks]
     if smooth and np.isfinite(grid).all() and all(np.ptp(each) < 1e-3 * each[0] for each in steps):
         edges = [edge for each, step in zip(ticks, steps) for edge in (each[0] - step[0] / 2, each[-1] + step[0] / 2)]

@@ -15,7 +15,8 @@ from fnc_lightning.report.quantities import Quantity, quantities
 
 __all__ = ["Estimate", "estimates", "position_among"]
 
-_FUNCTION_SAMPLES, _SCALAR_SAMPLES = 4, 1000
+_FUNCTION_SAMPLES = 4
+_SCALAR_SAMPLES = 1000
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ def estimates(posterior: Posterior, truth: Mapping[Any, Any] | None, fields: Seq
         chunks = [each for _, each in posterior.marginals(field, space.domain.nodes)]
         samples = posterior.draws(_FUNCTION_SAMPLES if space.domain.dims else _SCALAR_SAMPLES, {field: space})[field]
         for quantity in quantities(space):
-            name, start = quantity.variable.name, space.slices[quantity.variable.name].start
+            name = quantity.variable.name
+            start = space.slices[quantity.variable.name].start
             own = slice(quantity.channels.start - start, quantity.channels.stop - start)
             parts = [_statistics(chunk[name]) for chunk in chunks]
             statistics = {key: np.concatenate([part[key] for part in parts])[:, own] for key in parts[0]}
@@ -62,7 +64,8 @@ def estimates(posterior: Posterior, truth: Mapping[Any, Any] | None, fields: Seq
 def _statistics(marginals: Marginals | CategoryMarginals) -> dict[str, np.ndarray]:
     if isinstance(marginals, Marginals):
         return marginals.summary()
-    likeliest, chances = marginals.probability.argmax(-1).astype(float), marginals.probability
+    likeliest = marginals.probability.argmax(-1).astype(float)
+    chances = marginals.probability
     return dict.fromkeys(("mean", "q05", "q95"), likeliest) | {"std": 1 - chances.max(-1), "probability": chances}
 
 

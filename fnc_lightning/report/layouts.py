@@ -47,7 +47,9 @@ def plot_site(
     gains: np.ndarray | None = None,
 ) -> Figure:
     """The same with any route, on a map of what one more sensor would gain at each node."""
-    space, domain, positions = layout.space, layout.space.domain, layout.sites.positions
+    space = layout.space
+    domain = layout.space.domain
+    positions = layout.sites.positions
 
     def draw(axes: Any) -> None:
         if gains is None:

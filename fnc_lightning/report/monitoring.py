@@ -13,7 +13,8 @@ from fnc_lightning.report.quantities import plain
 
 __all__ = ["plot_error_by_windows", "plot_readings"]
 
-_BLUE, _ORANGE = "#0072b2", "#d55e00"
+_BLUE = "#0072b2"
+_ORANGE = "#d55e00"
 
 
 def plot_error_by_windows(errors: Mapping[int, float]) -> Figure:

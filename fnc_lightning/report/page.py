@@ -65,7 +65,9 @@ class Findings:
 
 
 def render_page(findings: Findings) -> str:
-    layout, rules, scores = findings.layout, findings.constraints, findings.scores
+    layout = findings.layout
+    rules = findings.constraints
+    scores = findings.scores
     figures = {
         "layout": plot_site(
             layout, rules.exclude, rules.candidates, rules.existing or None, rules.route, findings.value_map
@@ -98,7 +100,8 @@ def render_page(findings: Findings) -> str:
 
 def _doubts(scores: Mapping[str, Mapping[str, Any]]) -> list[str]:
     """About the model's own methods. Where kriging is only the baseline, its faults are no reason for doubt."""
-    doubts, surrogates = [], [method.partition(",")[0] for method in scores]
+    doubts = []
+    surrogates = [method.partition(",")[0] for method in scores]
     for (method, each), surrogate in zip(scores.items(), surrogates):
         if surrogate != surrogates[-1]:
             continue

@@ -51,7 +51,8 @@ def plot_overview(posterior: Posterior, truth: Mapping[Any, Any], title: str, ex
     found = estimates(posterior, truth)
     numbered = len(posterior.readings) - existing <= _MOST_NUMBERED
     sensors = _Sensors(found[0].quantity.space, posterior.readings, numbered, existing)
-    joint, maps = _joint(found, sensors), [each for each in found if each.quantity.coloured]
+    joint = _joint(found, sensors)
+    maps = [each for each in found if each.quantity.coloured]
     panels = [panel for each in maps for panel in _maps(each, sensors, smooth=True)[:3]]
     panels += _curves([each for each in found if not (joint and each.quantity.kind == "scalar")], sensors) + joint
     figure = arrange(panels[:_MOST_PANELS], 2 if len(panels) in (2, 4) else 3, (4.3, 3.6))
@@ -63,7 +64,10 @@ class _Sensors:
     """Draws the sensors wherever a panel has their coordinates."""
 
     def __init__(self, space: Space, readings: Readings, numbered: bool, existing: int = 0) -> None:
-        self.space, self.readings, self.numbered, self.existing = space, readings, numbered, existing
+        self.space = space
+        self.readings = readings
+        self.numbered = numbered
+        self.existing = existing
 
     def mark(self, axes: Any, space: Space) -> None:
         names = self.space.domain.names
@@ -77,10 +81,8 @@ class _Sensors:
         draw_points(axes, space.domain, positions[self.existing :], self.numbered, **style)
 
     def show_readings(self, axes: Any, channel: int) -> None:
-        values, noise = (
-            self.readings.values[:, channel],
-            self.readings.sites.observation.deviation(self.readings.values)[:, channel],
-        )
+        values = self.readings.values[:, channel]
+        noise = self.readings.sites.observation.deviation(self.readings.values)[:, channel]
         if (read := np.isfinite(values)).any():
             across = self.space.domain.wrap(self.readings.positions)[read, 0]
             axes.errorbar(
@@ -89,7 +91,9 @@ class _Sensors:
 
 
 def _maps(estimate: Estimate, sensors: _Sensors, smooth: bool = False) -> list[Panel]:
-    quantity, truth, samples = estimate.quantity, estimate.truth, estimate.samples[:2]
+    quantity = estimate.quantity
+    truth = estimate.truth
+    samples = estimate.samples[:2]
     transform = quantity.variable.transform
     shared = value_scale(
         transform, estimate.mean, *samples[: 0 if smooth else None], *([] if truth is None else [truth])
@@ -179,10 +183,8 @@ def _draw_classes(estimate: Estimate, chances: np.ndarray, axes: Any) -> None:
 
 def _joint(found: list[Estimate], sensors: _Sensors) -> list[Panel]:
     """A position on the domain, or else exactly two scalars against each other."""
-    space, scalars = (
-        sensors.space,
-        [each for each in found if each.quantity.kind == "scalar" and each.probability is None],
-    )
+    space = sensors.space
+    scalars = [each for each in found if each.quantity.kind == "scalar" and each.probability is None]
     if space.domain.dims > 1 and (position := position_among(found, space.domain)):
         name, parts = position
         return [Panel(f"Where the {plain(name)} is", partial(_draw_position, name, parts, sensors), space.domain.dims)]
@@ -205,7 +207,8 @@ def _draw_pair(scalars: list[Estimate], axes: Any) -> None:
 
 
 def _draw_position(name: str, parts: list[Estimate], sensors: _Sensors, axes: Any) -> None:
-    (samples, truth), space = _together(parts), sensors.space
+    (samples, truth) = _together(parts)
+    space = sensors.space
     draw_domain(axes, space)
     sensors.mark(axes, space)
     draw_points(axes, space.domain, samples, **_DRAWS, clip_on=True, zorder=4)
@@ -221,7 +224,8 @@ def _draw_close_up(axes: Any, domain: Domain, samples: np.ndarray, truth: np.nda
     plane = list(map_axes(domain.names))
     ends = np.concatenate([np.quantile(samples, [0.01, 0.99], 0), *([] if truth is None else [truth])])
     ends = domain.to_unit(domain.wrap(ends))
-    centre, reach = (ends.min(0) + ends.max(0)) / 2, max(0.65 * np.ptp(ends, axis=0).max(), 0.003)
+    centre = (ends.min(0) + ends.max(0)) / 2
+    reach = max(0.65 * np.ptp(ends, axis=0).max(), 0.003)
     if reach > 0.1:
         return
     inset = axes.inset_axes((*np.where(centre[plane] < 0.5, 0.57, 0.03), 0.4, 0.4), xticks=[], yticks=[], zorder=4.5)

@@ -44,7 +44,8 @@ class Quantity:
 
     @property
     def kind(self) -> Literal["scalar", "vector", "line", "series", "map", "volume"]:
-        dims, single = self.space.domain.dims, self.channels.stop - self.channels.start == 1
+        dims = self.space.domain.dims
+        single = self.channels.stop - self.channels.start == 1
         if dims >= 2:
             return "map" if dims == 2 else "volume"
         if dims == 1:
@@ -67,8 +68,10 @@ class Quantity:
 
     def at_nodes(self, array: Any, leading: tuple[str, ...] = ()) -> np.ndarray:
         """From the whole variable, as `Space.to_xarray` lays it out, to ``(*leading, nodes, channels)``."""
-        space, variable = self.space, self.variable
-        dims, shape = (*leading, *variable.dims), tuple(space.sizes[dim] for dim in variable.dims)
+        space = self.space
+        variable = self.variable
+        dims = (*leading, *variable.dims)
+        shape = tuple(space.sizes[dim] for dim in variable.dims)
         if isinstance(array, xr.DataArray) and set(dims) <= set(array.dims):
             array = array.squeeze([dim for dim in array.dims if dim not in dims and array.sizes[dim] == 1])
             array = self._in_order(array).transpose(..., *dims)
@@ -87,7 +90,8 @@ class Quantity:
     def _in_order(self, array: xr.DataArray) -> xr.DataArray:
         """Sort its axes like the model's, where they run another way."""
         for dim in set(self.variable.dims) & set(array.indexes) & set(self.space.coords):
-            given, own = array[dim].values, self.space.coords[dim].values
+            given = array[dim].values
+            own = self.space.coords[dim].values
             if given.shape == own.shape:
                 array = array.isel({dim: given.argsort(stable=True)[own.argsort(stable=True).argsort()]})
         return array
@@ -98,7 +102,8 @@ def quantities(space: Space) -> list[Quantity]:
     found = []
     for variable in space.variables:
         own = space.slices[variable.name]
-        count, dims = own.stop - own.start, space.domain.dims
+        count = own.stop - own.start
+        dims = space.domain.dims
         if not dims or (dims == 1 and count > _MOST_COMPONENTS):
             found.append(Quantity(space, variable, own))
         else:

@@ -40,7 +40,8 @@ def plot_calibration(scores: Mapping[str, Any]) -> Figure:
 def plot_comparison(methods: Mapping[str, Mapping[str, Any]]) -> Figure:
     """Each variable's unexplained variance under each method, with its standard error."""
     names = list(scored_variables(next(iter(methods.values()))))[:_MOST_VARIABLES]
-    height, others = 0.8 / len(methods), itertools.cycle((MODEL, *OTHERS))
+    height = 0.8 / len(methods)
+    others = itertools.cycle((MODEL, *OTHERS))
     baseline = next((method for method in methods if method.startswith("kriging")), None)
 
     def draw(axes: Any) -> None:

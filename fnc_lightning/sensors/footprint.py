@@ -38,7 +38,9 @@ class Footprints:
 
     @classmethod
     def of(cls, sites: Sites, space: Space) -> "Footprints":
-        sensors, domain, centres = sites.observation, space.domain, sites.positions[:, None]
+        sensors = sites.observation
+        domain = space.domain
+        centres = sites.positions[:, None]
         phase = np.repeat(sensors.phase, space.widths, 1)
         if not sensors.averages:
             return cls(space, sites.positions, np.ones((len(sites), 1, 1)), phase)
@@ -91,21 +93,18 @@ def bias_groups(sites: Sites, space: Space) -> np.ndarray:
 
 def _discs(domain: Domain, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """Vogel's spiral in the plane of the map, or even points on an interval; ``(sensors, points, dims)``."""
-    points, share = (
-        np.repeat(centres[:, None], FOOTPRINT_POINTS, 1),
-        (np.arange(FOOTPRINT_POINTS) + 0.5) / FOOTPRINT_POINTS,
-    )
+    points = np.repeat(centres[:, None], FOOTPRINT_POINTS, 1)
+    share = (np.arange(FOOTPRINT_POINTS) + 0.5) / FOOTPRINT_POINTS
     if domain.dims == 1:
         return points + radii[:, None, None] * (2 * share[:, None] - 1)
     # In opposite pairs, so that a plane's mean is exact.
     pairs = np.arange(FOOTPRINT_POINTS) // 2
-    distance, angle = (
-        radii[:, None] * np.sqrt((2 * pairs + 1) / FOOTPRINT_POINTS),
-        _GOLDEN_ANGLE * pairs / 2 + math.pi * np.arange(FOOTPRINT_POINTS),
-    )
+    distance = radii[:, None] * np.sqrt((2 * pairs + 1) / FOOTPRINT_POINTS)
+    angle = _GOLDEN_ANGLE * pairs / 2 + math.pi * np.arange(FOOTPRINT_POINTS)
     across, up = domain.sphere or map_axes(domain.names)
     if domain.sphere:  # The destination of a great circle with this bearing.
-        start, arc = np.radians(points[..., up]), np.radians(distance)
+        start = np.radians(points[..., up])
+        arc = np.radians(distance)
         sine = np.sin(start) * np.cos(arc) + np.cos(start) * np.sin(arc) * np.cos(angle)
         turn = np.arctan2(
             np.sin(angle) * np.sin(arc), np.cos(start) * np.cos(arc) - np.sin(start) * np.sin(arc) * np.cos(angle)

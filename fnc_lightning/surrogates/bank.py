@@ -37,7 +37,8 @@ class Bank(nn.Module):
 
     def __init__(self, tensors: Mapping[str, Tensor], unseen: int = 0) -> None:
         super().__init__()
-        self.unseen, self.fields = unseen, [name.removeprefix("values_") for name in tensors if "values_" in name]
+        self.unseen = unseen
+        self.fields = [name.removeprefix("values_") for name in tensors if "values_" in name]
         self.fields.sort(key=lambda name: (name != SOLUTION, name))
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor)
@@ -107,7 +108,8 @@ class Bank(nn.Module):
 
     def at(self, field: str, scaling: Scaling, points: Tensor) -> Tensor:
         """``(runs, points * channels)``."""
-        stencil, values = scaling.interpolator.stencil(points), self.values(field)
+        stencil = scaling.interpolator.stencil(points)
+        values = self.values(field)
         if stencil.indices.shape[1] == 1:
             return values[:, stencil.indices[:, 0]].flatten(1)
         nodes, indices = stencil.indices.unique(return_inverse=True)
@@ -122,7 +124,8 @@ class Bank(nn.Module):
 
     def mean_in_units(self, field: str, scaling: Scaling) -> np.ndarray:
         """Of the embedded values, ``(nodes, model channels)``."""
-        values, points = self.values(field).flatten(1), scaling.points()
+        values = self.values(field).flatten(1)
+        points = scaling.points()
         parts = (scaling.in_units(values[chunk], points) for chunk in chunks(values.shape))
         return np.sum([scaling.space.apply(Transform.embed, each).sum(0) for each in parts], 0) / len(self)
 
@@ -165,7 +168,8 @@ def leading_directions(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def _at_nodes(scaling: Scaling, field: Field) -> Tensor:
-    values, domain = scaling.scaled(field)[1].cpu().numpy(), field.space.domain
+    values = scaling.scaled(field)[1].cpu().numpy()
+    domain = field.space.domain
     if field.positions is not None:
         values = snap_to_nodes(domain, field.positions, values)
     return torch.from_numpy(borrow_for_scarce_nodes(domain, values))

@@ -57,8 +57,11 @@ class Features:
     """
 
     def __init__(self, surrogate: Surrogate, field: str, sites: Sites) -> None:
-        self.surrogate, self.field, self.sites = surrogate, field, sites
-        self.scaling, self.space = surrogate.scalings[field], surrogate.spaces[field]
+        self.surrogate = surrogate
+        self.field = field
+        self.sites = sites
+        self.scaling = surrogate.scalings[field]
+        self.space = surrogate.spaces[field]
         self.sensors = self.scaling.floored(sites.observation)
         self.read = np.repeat(np.isfinite(sites.noise), self.space.widths, 1).ravel()
         transforms = [variable.transform for variable in self.space.variables]
@@ -77,7 +80,8 @@ class Features:
 
     def sensed(self, draws: int = 0, bank: Bank | None = None) -> np.ndarray:
         """What the sensors would read without error, ``(runs, sensors, channels)``: in the kept runs, or in draws."""
-        parts, step = [], max(1, _POINTS_AT_ONCE // (FOOTPRINT_POINTS if self.sensors.averages else 1))
+        parts = []
+        step = max(1, _POINTS_AT_ONCE // (FOOTPRINT_POINTS if self.sensors.averages else 1))
         for start in range(0, max(len(self.sites), 1), step):
             footprints = Footprints.of(self.sites.select(np.arange(len(self.sites))[start : start + step]), self.space)
             points = self.scaling.points(footprints.positions)
@@ -99,14 +103,16 @@ class Features:
 
     def moments(self, values: np.ndarray) -> FeatureMoments:
         """By Gauss-Hermite quadrature over the noise where the features are not linear in it."""
-        sensors, space = self.sensors, self.space
+        sensors = self.sensors
+        space = self.space
         if self._warps.any() or np.isfinite(sensors.limit).any() or np.isfinite(sensors.saturation).any():
             features = torch.stack([self(sensors.simulate(values, node)) for node in _NODES], -1)
             weights = features.new_tensor(_WEIGHTS / _WEIGHTS.sum())
             mean = features @ weights
             variance = (features - mean[..., None]).square() @ weights
         else:
-            mean, deviation = self(values), sensors.deviation(values) / self.scaling.unit(np.ones(space.channels))
+            mean = self(values)
+            deviation = sensors.deviation(values) / self.scaling.unit(np.ones(space.channels))
             variance = self._tensor(np.repeat(deviation, space.widths, -1).reshape(len(values), -1)).square()
         between = self.surrogate.interpolation_variance(self.field, self.scaling.points(self.sites.positions))
         variance = variance + LEAST_NOISE**2 + (0 if sensors.averages else between.flatten())

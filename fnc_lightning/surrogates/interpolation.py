@@ -67,7 +67,9 @@ class Interpolator:
     """
 
     def __init__(self, domain: Domain, smoothness: float = 2.5, length: float = 8.0) -> None:
-        self.domain, self.smoothness, self.length = domain, smoothness, length
+        self.domain = domain
+        self.smoothness = smoothness
+        self.length = length
         self.nodes = torch.from_numpy(domain.to_unit(domain.nodes))
         self._neighbours = min(len(self.nodes), {0: 1, 1: 6, 2: 16}.get(domain.dims, 32))
         counts = np.array(
@@ -119,7 +121,8 @@ class Interpolator:
         """Coordinates in which distance is counted in node spacings and periodic axes are circles."""
         cells = self.cells.to(points)
         periodic = torch.as_tensor(self.domain.periodic, device=points.device)
-        angles, radii = 2 * torch.pi * points[..., periodic], cells[periodic] / (2 * torch.pi)
+        angles = 2 * torch.pi * points[..., periodic]
+        radii = cells[periodic] / (2 * torch.pi)
         return torch.cat([(points * cells)[..., ~periodic], radii * angles.cos(), radii * angles.sin()], -1)
 
     @cached_property

@@ -22,7 +22,8 @@ def snap_to_nodes(domain: Domain, positions: np.ndarray, values: np.ndarray) -> 
     for channel in range(values.shape[-1]):
         runs, points = np.nonzero(np.isfinite(values[..., channel]))
         order = np.argsort(-gaps[runs, points])  # Of several points at one node, the nearest is written last.
-        runs, points = runs[order], points[order]
+        runs = runs[order]
+        points = points[order]
         snapped[runs, nodes[runs, points], channel] = values[runs, points, channel]
     return snapped
 
@@ -33,10 +34,13 @@ def borrow_for_scarce_nodes(domain: Domain, values: np.ndarray) -> np.ndarray:
     scarce = counts < np.minimum(_LEAST_SEEN, counts.max(0))
     if not scarce.any():
         return values
-    values, nodes = values.copy(), domain.nodes
+    values = values.copy()
+    nodes = domain.nodes
     for channel in np.flatnonzero(scarce.any(0)):
-        poor, rich = np.flatnonzero(scarce[:, channel]), np.flatnonzero(~scarce[:, channel])
-        own, nearest = values[:, poor, channel], rich[domain.neighbours(nodes[rich], nodes[poor])[1][:, 0]]
+        poor = np.flatnonzero(scarce[:, channel])
+        rich = np.flatnonzero(~scarce[:, channel])
+        own = values[:, poor, channel]
+        nearest = rich[domain.neighbours(nodes[rich], nodes[poor])[1][:, 0]]
         values[:, poor, channel] = np.where(np.isnan(own), values[:, nearest, channel], own)
     return values
 
@@ -62,7 +66,9 @@ def fill_gaps(matrix: Tensor) -> Tensor:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         _, strengths, directions = torch.svd_lowrank(centred / seen.mean(), rank, niter=3)
-    loadings, offsets, noise = directions * strengths / runs**0.5, torch.zeros(columns), torch.full((columns,), 0.1)
+    loadings = directions * strengths / runs**0.5
+    offsets = torch.zeros(columns)
+    noise = torch.full((columns,), 0.1)
     for _ in range(_ITERATIONS):
         scores, roots = _score_posterior((centred - offsets) * seen, seen, loadings, noise)
         scores = scores + (roots @ torch.randn(runs, rank, 1, generator=generator))[..., 0]

@@ -61,7 +61,8 @@ class Scaling(nn.Module):
 
     @classmethod
     def fit(cls, field: Field, indices: np.ndarray) -> "Scaling":
-        scaling, space = cls(field.space), field.space
+        scaling = cls(field.space)
+        space = field.space
         field = field.select(affordable_runs(indices, field))
         values = field.values if field.positions is None else snap_to_nodes(space.domain, field.positions, field.values)
         values = space.to_model(values)
@@ -74,7 +75,8 @@ class Scaling(nn.Module):
         runs = fill_gaps(runs.flatten(1)).view(runs.shape)
 
         constant = torch.from_numpy(~(np.abs(values - anchor) > 0).any(0))
-        unit, offset = torch.from_numpy(size).double(), torch.from_numpy(anchor).double()
+        unit = torch.from_numpy(size).double()
+        offset = torch.from_numpy(anchor).double()
         variance = (runs.var(0, correction=0).double() * unit.square()).masked_fill(constant, 0)
         scaling.mean = offset + runs.mean(0) * unit * (variance > 0)
         for channels in _scale_groups(space):

@@ -1,5 +1,7 @@
 """Calibration on readings from a simulator that is wrong in known ways."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -104,6 +106,16 @@ def test_truth_shows_an_offset_that_all_sensors_share(slope_models, tmp_path, ki
         after["level"]["squared_error"] < 0.3 * before["level"]["squared_error"] and after["level"]["coverage"] > 0.75
     )
     assert told.calibration["check"]["cases"] == 24 and told.calibration["check"]["widened"] > 0.8
+
+
+def test_without_truth_only_what_no_hidden_number_mimics_is_learned(drift_model, tmp_path):
+    cases = drifts(16, 1, windows=4)
+    readings = write_readings(tmp_path / "past.csv", cases.assign(u=cases.u + 0.3), SENSORS, NOISE)
+    model = drift_model.calibrate(readings, NOISE, out=tmp_path / "model")
+    assert model._surrogate.calibration.terms["shared"].seen.tolist() == [1, 0]
+    assert float(re.search(r"too high by ([\d.]+) m", model.calibration["shared"][0])[1]) == pytest.approx(
+        0.3, abs=0.05
+    )
 
 
 def test_a_model_of_a_field_alone_gets_wider_intervals(tmp_path):

@@ -3,12 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from toys import cosines, linear
+from toys import cosines, linear, on_line, smooth, trained
 
 from fnc_lightning.design.bounds import adaptive_contrastive_bound, nested_monte_carlo, prior_contrastive_bound
 from fnc_lightning.design.contrastive import Contrastive
 from fnc_lightning.design.planner import Planner
+from fnc_lightning.errors import InputError
 from fnc_lightning.inference.smc import TemperedSampler
+from fnc_lightning.pipeline.arguments import make_planner
 from fnc_lightning.sensors.gaussian import GaussianNoise
 from fnc_lightning.sensors.observation import Observation
 from fnc_lightning.surrogates.latent.contrastive import ContrastiveLoss
@@ -92,3 +94,10 @@ def test_the_reported_gain_does_not_saturate():
         float(torch.slogdet(cosines(layout.positions[:, 0], 4).double() / 1e-3)[1]), abs=0.05
     )
     assert layout.information_gain > 20
+
+
+def test_a_random_start_that_cannot_move_is_refused(tmp_path):
+    skewed = trained(on_line(np.exp(1.5 * smooth(np.linspace(0, 1, 21), 200, 0.2))), tmp_path)
+    planner = replace(make_planner(skewed._surrogate, 0.1), contrastive=Contrastive("pce", random_start=True))
+    with pytest.raises(InputError, match="would stay random"):
+        planner.optimise(2)

@@ -6,6 +6,7 @@ from scipy.special import softmax
 from toys import on_line, trained
 
 from fnc_lightning.design.cross_fitting import CrossFitted
+from fnc_lightning.evaluation.forecast_check import ForecastCheck
 from fnc_lightning.pipeline.arguments import make_planner
 from fnc_lightning.pipeline.placing import checked_layout
 from fnc_lightning.sensors.readings import Readings
@@ -65,3 +66,11 @@ def test_a_layout_that_is_chosen_on_folds_of_real_runs_leaves_what_it_forecasts(
     )
     assert searches.call_count == 1
     assert checked_layout(planner, sites).expected_error[-1] == pytest.approx(chosen, rel=0.35) and chosen < bunched / 2
+
+
+def test_failures_raise_the_forecast_and_leave_its_correction_as_it_is(model, monkeypatch):
+    monkeypatch.setattr("fnc_lightning.design.planner._OVERCONFIDENT", 0)
+    sound, failing = (make_planner(model._surrogate, 0.5, failure=failure) for failure in (0.0, 0.3))
+    sites = failing.optimise(2)
+    assert ForecastCheck(failing, sites).exponent() == pytest.approx(ForecastCheck(sound, sites).exponent())
+    assert failing.error(sites) > sound.error(sites) + 0.3**2 / 2

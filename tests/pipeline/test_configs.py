@@ -74,6 +74,7 @@ def test_a_benchmark_fills_every_cell_and_redoes_only_a_lost_one(tmp_path):
     stages = recipe("bvp", tmp_path, "quick", UNWATCHED)
     first = benchmark(stages, ["coupling", "mixture", "fno", "oracle"])["cells"]
     assert len({(cell["method"], cell["design"]) for cell in first}) == 18
+    assert read_manifest(tmp_path / "models/coupling")["unseen"]  # It has a bank of runs, as a user's has.
     assert all(cell["cases"] == 2 and cell["solution"]["unexplained_variance_se"] >= 0 for cell in first)
     assert "| 1.441 |" in (tmp_path / "benchmark.md").read_text() and (tmp_path / "posterior_adaptive.png").is_file()
     (tmp_path / "cells/fno_qmc/scores.json").unlink()

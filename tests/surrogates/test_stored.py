@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from toys import bumps
+from toys import bumps, write_readings
 
 import fnc_lightning as fnc
 from fnc_lightning.cli import main
 from fnc_lightning.surrogates.storage import load_folder
 
 STORED = Path(__file__).parents[1] / "stored"
+WINDOWS = [[[0.5], [0.9], [0.0]], [[0.0], [0.9], [0.5]]]
 MODELS = [(1, "coupling"), (1, "gaussian"), (1, "fno"), (2, "coupling"), (2, "mixture")]
 
 
@@ -44,6 +45,40 @@ def test_a_campaign_keeps_its_route_and_its_kind_of_sensor():
     assert (campaign.positions.tolist(), campaign.values.tolist(), campaign.route_length) == ([[0.25]], [[0.7]], 0.5)
     assert 0 < abs(campaign.ask().item() - 0.25) <= 0.5
     np.testing.assert_allclose(campaign.posterior.to_xarray().u_std, answer(2, "campaign_u_std"), atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["field", "calibrated", "refined"])
+def test_a_model_of_version_3_pools_windows_as_recorded(name):
+    model = fnc.load(STORED / "version_3" / name)
+    result = model.infer([0.25, 0.5, 0.75], WINDOWS, 0.1, conditions={"wind": [-0.5, 0.5]}, chains=2048).to_xarray()
+    for variable, recorded in answer(3, name).items():
+        np.testing.assert_allclose(result[variable], recorded, atol=0.02)
+
+
+def test_a_stored_model_keeps_its_network_for_layouts(tmp_path):
+    model = fnc.load(shutil.copytree(STORED / "version_3/refined", tmp_path / "model"))
+    result = model.infer([0.25, 0.5, 0.75], WINDOWS[0], 0.1, conditions={"wind": -0.5}).to_xarray()
+    assert "layout's network" in model.summary and "under a neural field" in model.summary
+    assert result.source_mean.item() == pytest.approx(answer(3, "refined_snapshot"), abs=0.02)
+    assert len(list(model.folder.glob("layout_networks/*"))) == 1
+
+
+def test_a_campaign_keeps_its_windows():
+    result = fnc.Campaign.load(STORED / "version_3/campaign").posterior.to_xarray()
+    assert result.sizes["window"] == 2 and result.source_mean.item() == pytest.approx(
+        answer(3, "field")["source_mean"], abs=0.02
+    )
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_earlier_model_pools_windows_and_can_be_calibrated(version, tmp_path):
+    model = fnc.load(STORED / f"version_{version}/coupling")
+    cases = bumps(6, seed=9, points=9).rename(run="case").expand_dims(window=2)
+    calibrated = model.calibrate(
+        write_readings(tmp_path / "past.csv", cases, [0.25, 0.5, 0.75], 0.1), 0.1, out=tmp_path / "new"
+    )
+    result = calibrated.infer([0.25, 0.5, 0.75], [[[0.05], [1.0], [0.05]]] * 3, 0.1).sample(200)
+    assert abs(result["shift"]).median() == pytest.approx(0.5, abs=0.1)
 
 
 @pytest.mark.parametrize("stage", ["inr_solution", "ebm"])

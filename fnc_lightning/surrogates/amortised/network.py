@@ -20,10 +20,15 @@ from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["Amortised"]
 
-_MEMBERS, _STEPS, _BATCH, _RATE, _DECAY = 3, 3000, 128, 4e-3, 0.1
+_MEMBERS = 3
+_STEPS = 3000
+_BATCH = 128
+_RATE = 4e-3
+_DECAY = 0.1
 _SQUARED_ERROR = 3.0  # Beside the likelihood, which alone would spend the network on the cases that are easy.
 _MOST_INPUTS = 128
-_REPEATS, _SIMULATED_VALUES = 48, 1e7
+_REPEATS = 48
+_SIMULATED_VALUES = 1e7
 _COVERAGE = 0.89  # For one member; the ensemble's intervals are a little wider.
 _WIDENINGS = 1.12 ** np.arange(-2, 16)
 _TEMPERATURES = 1.1 ** np.arange(-2, 12)

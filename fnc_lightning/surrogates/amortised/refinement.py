@@ -18,7 +18,9 @@ from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["Refined", "Refinement"]
 
-_SAMPLED_CASES, _CHAINS = 96, 128  # Where each of the surrogate's posteriors needs a sampler.
+# Where each of the surrogate's posteriors needs a sampler.
+_SAMPLED_CASES = 96
+_CHAINS = 128
 _SCORED_DRAWS = 64
 
 
@@ -55,7 +57,8 @@ class Refinement(nn.Module):
         """Set the weights, from what fitting the network gave."""
         generator = torch.Generator(surrogate.device).manual_seed(0)
         points = surrogate.scalings[VECTOR].points()
-        means, draws = [], []
+        means = []
+        draws = []
         for evidence in unseen[: _SAMPLED_CASES if surrogate.is_sampled else None]:
             conditional = simulator_posterior(surrogate, evidence, TemperedSampler(_CHAINS), generator)
             means.append(conditional.gaussians(VECTOR, points).centres.mean(0))

@@ -16,7 +16,9 @@ from fnc_lightning.surrogates.latent.model import LatentSurrogate
 __all__ = ["Blur", "Ladder"]
 
 _HARMLESS = 0.035  # Of the fields' spread, along each latent direction. More loses accuracy; less, convergence.
-_RUNS, _POINTS, _STEP = 16, 256, 0.1
+_RUNS = 16
+_POINTS = 256
+_STEP = 0.1
 # Each rung's share, the factor on its covariances, and the spread added to them.
 _RUNGS = ((0.4, 1.0, 0.0), (0.25, 2.0, 0.0), (0.15, 4.0, 0.05), (0.1, 4.0, 0.2), (0.1, 1.0, 1.0))
 
@@ -36,7 +38,8 @@ class Blur:
     @torch.no_grad()
     def of(cls, surrogate: LatentSurrogate, latents: Tensor) -> "Blur":
         """By central differences, at a few of the runs' latents."""
-        some, steps = latents[:_RUNS], _STEP * torch.eye(latents.shape[1], device=latents.device)
+        some = latents[:_RUNS]
+        steps = _STEP * torch.eye(latents.shape[1], device=latents.device)
         gram = torch.zeros_like(steps)
         for field, scaling in surrogate.scalings.items():
             points = scaling.points()
@@ -53,7 +56,8 @@ class Blur:
 
     def of_mixture(self, mixture: GaussianMixture) -> GaussianMixture:
         """The distribution of the blurred runs, from that of the runs."""
-        roots, added = (self.kept @ mixture.roots).double(), self.added.double()
+        roots = (self.kept @ mixture.roots).double()
+        added = self.added.double()
         root = torch.linalg.cholesky(roots @ roots.mT + added @ added)
         return GaussianMixture(mixture.log_weights, mixture.means @ self.kept, root)
 
@@ -68,7 +72,8 @@ class Ladder:
         roots = (axes[:, None] * variances.mT[:, :, None].sqrt()).flatten(0, 1)
         log_weights = (guide.log_weights[:, None] + shares.log()).flatten()
         self.mixture = GaussianMixture(log_weights, guide.means.repeat_interleave(len(_RUNGS), 0), roots)
-        self._axes, self._centres = axes.mT.flatten(0, 1), (axes.mT @ guide.means[..., None]).flatten(0, 1)
+        self._axes = axes.mT.flatten(0, 1)
+        self._centres = (axes.mT @ guide.means[..., None]).flatten(0, 1)
         self._curvatures = (-0.5 / variances).mT.contiguous()
         peaks = self.mixture.log_weights - self.mixture.log_volumes - guide.size * math.log(2 * math.pi) / 2
         self._peaks = peaks.view(len(guide), -1, 1)

@@ -11,7 +11,9 @@ from fnc_lightning.progress import progress
 
 __all__ = ["fit_code_map"]
 
-_WIDTH, _BATCH, _CHECK_EVERY = 192, 128, 50
+_WIDTH = 192
+_BATCH = 128
+_CHECK_EVERY = 50
 _DECAYS = (0.5, 0.02, 4.0)
 
 
@@ -26,7 +28,8 @@ def fit_code_map(codes: Tensor, held_out: Tensor, size: int, whiten: bool, steps
         whiten: Decorrelate the codes, and not only standardise each entry as the paper does.
         steps: Of the predicting network's training; with 0 the prediction is linear.
     """
-    solution, hidden = Whitening.fit(codes[:, :size], whiten), codes[:, size:]
+    solution = Whitening.fit(codes[:, :size], whiten)
+    hidden = codes[:, size:]
     white = solution(codes[:, :size])
     width = _WIDTH if whiten and steps and hidden.shape[1] and white.shape[1] and hidden.std(0).any() else 0
     code_map = CodeMap(tuple(solution.forwards.shape), (hidden.shape[1], 0), width)  # type: ignore[arg-type]
@@ -58,7 +61,8 @@ def _train(
 
     steps = min(steps, 3 * len(training[0]))
     optimiser = torch.optim.AdamW(code_map.parameters(), 5e-3, weight_decay=decay, fused=True)
-    schedule, generator = one_cycle(optimiser, steps), torch.Generator().manual_seed(0)
+    schedule = one_cycle(optimiser, steps)
+    generator = torch.Generator().manual_seed(0)
     best = (error(*held_out).item(), copy.deepcopy(code_map))
     for step in progress(range(1, steps + 1), "Relating parameter to solution"):
         batch = torch.randint(len(training[0]), (_BATCH,), generator=generator)

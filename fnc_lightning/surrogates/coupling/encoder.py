@@ -31,7 +31,10 @@ class Encoder(nn.Module):
         self, space: Space, siren: dict[str, Any] | None = None, centre: bool = True, most_points: int = 4096
     ) -> None:
         super().__init__()
-        self.scaling, self.centre, self._siren, self.most_points = Scaling(space), centre, siren, most_points
+        self.scaling = Scaling(space)
+        self.centre = centre
+        self._siren = siren
+        self.most_points = most_points
         self.register_buffer("low", torch.zeros(space.model_channels, dtype=torch.float64))
         self.register_buffer("span", torch.ones(space.model_channels, dtype=torch.float64))
         self._periodic = np.flatnonzero(space.domain.periodic & centre).tolist()
@@ -49,7 +52,8 @@ class Encoder(nn.Module):
             return values[:, 0].nan_to_num()
         if values.shape[1] > self.most_points:
             chosen = np.random.default_rng(0).permutation(values.shape[1])[: self.most_points]
-            points, values = points[..., chosen, :], values[:, chosen]
+            points = points[..., chosen, :]
+            values = values[:, chosen]
         if not self.centre:
             values = ((values * self.scaling.scale + self.scaling.mean_at(points) - self.low) / self.span).float()
         return self.siren.encode(self._inputs(points), values)

@@ -41,13 +41,15 @@ class Coupling(LatentSurrogate):
     ) -> None:
         arguments = dict(energy)
         super().__init__(spaces, _ENERGIES[arguments.pop("kind")](**arguments), factors)
-        self._energy, self.code_map = energy, CodeMap(**code_map)
+        self._energy = energy
+        self.code_map = CodeMap(**code_map)
         self.encoders: Any = nn.ModuleDict()
         for name, space in spaces.items():
             self.set_encoder(name, Encoder(space, **encoders[name]))
 
     def set_encoder(self, field: str, encoder: Encoder) -> None:
-        self.encoders[field], self.scalings[field] = encoder, encoder.scaling
+        self.encoders[field] = encoder
+        self.scalings[field] = encoder.scaling
 
     def settings(self) -> dict[str, Any]:
         encoders = {name: encoder.settings() for name, encoder in self.encoders.items()}

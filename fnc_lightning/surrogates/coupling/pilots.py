@@ -46,7 +46,8 @@ def inr_optimiser(encoder: Encoder, learning_rate: float, fused: bool = True) ->
 @torch.enable_grad()
 def pilot_error(encoder: Encoder, batches: Iterable[Field], steps: int, held_out: Field, learning_rate: float) -> float:
     """The unexplained variance after a short training."""
-    optimiser, generator = inr_optimiser(encoder, learning_rate), torch.Generator().manual_seed(0)
+    optimiser = inr_optimiser(encoder, learning_rate)
+    generator = torch.Generator().manual_seed(0)
     schedule = one_cycle(optimiser, steps)
     for field in progress(batches, f"Trying {encoder.size} latent dimensions", steps):
         optimiser.zero_grad()

@@ -11,9 +11,11 @@ from fnc_lightning.surrogates.field.model import FieldSurrogate
 
 __all__ = ["measure_own_error"]
 
-_SUBSETS, _POINTS = 16, 8
+_SUBSETS = 16
+_POINTS = 8
 _MOST_RUNS = 3000
 _NEIGHBOURS = 4
+_MOST_OVERFIT = 1.0  # From here on, the likelihood counts for next to nothing.
 
 
 def measure_own_error(field: FieldSurrogate, runs: Ensemble, split: Split) -> dict[str, float]:
@@ -36,7 +38,7 @@ def measure_own_error(field: FieldSurrogate, runs: Ensemble, split: Split) -> di
     with torch.no_grad():
         losses = [_mean_loss(field, runs.select(each[: _MOST_RUNS // 3])) for each in (split.training, split.held_out)]
         nonlinearity = max(0.0, 1 - _relative_error(field))
-    overfit = max(0.0, losses[1] - losses[0])
+    overfit = min(_MOST_OVERFIT, max(0.0, losses[1] - losses[0]))
     underfit = max(0.0, _score_correlation(field))
     correlation = min(1.0, 1.5 * overfit + 0.11 * nonlinearity)
     field.measured_error = torch.tensor([np.exp(4 * overfit), correlation, underfit], dtype=torch.float32)

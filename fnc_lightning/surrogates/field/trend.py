@@ -12,7 +12,8 @@ from fnc_lightning.surrogates.field.code import Code
 
 __all__ = ["Trend", "fit_trend"]
 
-_RIDGE, _SIGNATURE_RIDGE = 0.01, 0.5
+_RIDGE = 0.01
+_SIGNATURE_RIDGE = 0.5
 _SCORED_DIRECTIONS = 24
 
 

@@ -11,7 +11,8 @@ from fnc_lightning.surrogates.mixture.conditional import local_surprise
 
 __all__ = ["LatentConditional"]
 
-_PROPOSALS, _PROPOSED_VALUES = 8192, 1_000_000
+_PROPOSALS = 8192
+_PROPOSED_VALUES = 1_000_000
 _NEARLY_GAUSSIAN = 0.9  # Of the effective size: reweighting would add more scatter than it takes away bias.
 _LEAST_EFFECTIVE = 256
 
@@ -20,14 +21,14 @@ class LatentConditional(Conditional):
     """Draws of the latents. Given each, the residual's factors are Gaussian."""
 
     def __init__(self, likelihood: Likelihood, sampler: Sampler, generator: torch.Generator) -> None:
-        self.likelihood, self.surrogate = likelihood, likelihood.surrogate
+        self.likelihood = likelihood
+        self.surrogate = likelihood.surrogate
         draws = sampler(likelihood, generator)
-        self.latents, self.diagnostics = (
-            draws.latents if self.surrogate.latent_size else draws.latents[:1],
-            draws.diagnostics,
-        )
+        self.latents = draws.latents if self.surrogate.latent_size else draws.latents[:1]
+        self.diagnostics = draws.diagnostics
         errors = likelihood.errors(self.latents)
-        self.factors, self.factors_are_drawn = likelihood.all_factor_means(errors), False
+        self.factors = likelihood.all_factor_means(errors)
+        self.factors_are_drawn = False
         if likelihood.non_gaussian:
             self._reweigh(errors, generator)
 
@@ -40,7 +41,8 @@ class LatentConditional(Conditional):
         return np.full(1, np.inf) if lost else scores
 
     def gaussians(self, field: str, points: Tensor, thin: bool = False) -> Gaussians:
-        probe, some = self.surrogate.probe(field, points), slice(None, None, max(1, thin * len(self.latents) // 64))
+        probe = self.surrogate.probe(field, points)
+        some = slice(None, None, max(1, thin * len(self.latents) // 64))
         centres = probe(self.latents[some]) + self.factors[some, : self.surrogate.factors] @ probe.basis.T
         left = 0 if self.factors_are_drawn else self.likelihood.remaining(probe.basis).square().sum(1)
         return Gaussians(centres, (left + probe.nugget).sqrt()[None])
@@ -56,7 +58,8 @@ class LatentConditional(Conditional):
 
     def _reweigh(self, errors: Tensor, generator: torch.Generator) -> None:
         """Importance sampling from the Gaussian sites to the exact likelihood, tempered if few draws would be left."""
-        likelihood, sites = self.likelihood, self.likelihood.non_gaussian
+        likelihood = self.likelihood
+        sites = self.likelihood.non_gaussian
         assert sites
         count = max(len(self.latents), 512, min(_PROPOSALS, _PROPOSED_VALUES // len(likelihood)))
         origins = torch.arange(count, device=errors.device) * len(self.latents) // count
@@ -77,5 +80,6 @@ class LatentConditional(Conditional):
             )
             others = torch.randn(len(chosen), seen.shape[1], generator=generator, device=errors.device)
             noise = likelihood.remaining(others + (own[chosen] - others @ seen.T) @ seen)
-            self.latents, self.factors = self.latents[origins[chosen]], self.factors[origins[chosen]] + noise
+            self.latents = self.latents[origins[chosen]]
+            self.factors = self.factors[origins[chosen]] + noise
             self.factors_are_drawn = True

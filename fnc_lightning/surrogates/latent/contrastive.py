@@ -30,7 +30,9 @@ class ContrastiveLoss:
     def __init__(
         self, settings: Contrastive, likelihood: Likelihood, sampler: Sampler, fixed: Sites, moving: Sites, seed: int
     ) -> None:
-        self.settings, self.likelihood, self.surrogate = settings, likelihood, likelihood.surrogate
+        self.settings = settings
+        self.likelihood = likelihood
+        self.surrogate = likelihood.surrogate
         self.generator = torch.Generator(self.surrogate.device).manual_seed(seed)
         scaling = self.surrogate.scalings[SOLUTION]
         self._fixed = scaling.points(fixed.positions)
@@ -50,7 +52,8 @@ class ContrastiveLoss:
         return [] if self.network is None else list(self.network.parameters())
 
     def __call__(self, points: Tensor) -> Tensor:
-        outer, contrasts = self.settings.outer, self.settings.contrasts
+        outer = self.settings.outer
+        contrasts = self.settings.contrasts
         probe = self.surrogate.probe(SOLUTION, torch.cat([self._fixed, points]))
         sensors = self._sensors.widened(probe.nugget[self._read])
 
@@ -70,7 +73,8 @@ class ContrastiveLoss:
             return -bound(readings, predictions, sensors)
 
         shift, log_scale = self.network(readings)[:, None].chunk(2, -1)
-        mean, scale = self._centre + self._spread * shift, self._spread * log_scale.exp()
+        mean = self._centre + self._spread * shift
+        scale = self._spread * log_scale.exp()
         proposed = mean + scale * self._normal(outer, contrasts, mean.shape[-1])
         latents = torch.cat([drawn[:outer, None], proposed], 1)
         # The energy's missing constant shifts the bound, and leaves its gradient alone.

@@ -16,7 +16,11 @@ _SHRINKAGES = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
 _LENGTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 1.0)
 _ALIKE = 0.005
 _WORTH_FACTORS = 0.01  # A smaller shrinkage goes into the nugget.
-_FOLDS, _SUBSETS, _SENSORS, _TARGETS, _NOISE = 8, 24, 16, 24, 0.03
+_FOLDS = 8
+_SUBSETS = 24
+_SENSORS = 16
+_TARGETS = 24
+_NOISE = 0.03
 
 
 def fit_factors(centred: Tensor, scalings: list[Scaling]) -> tuple[Tensor, Tensor]:
@@ -58,7 +62,8 @@ def _locations(scaling: Scaling) -> Tensor:
 
 def _kernel_factors(scaling: Scaling, length: float, most: int) -> Tensor:
     """A pivoted Cholesky root of the Matérn correlation, with independent channels."""
-    locations, channels = _locations(scaling), scaling.space.model_channels
+    locations = _locations(scaling)
+    channels = scaling.space.model_channels
     factors = torch.zeros(len(locations), min(most // channels, len(locations)), dtype=torch.float64)
     left = torch.ones(len(locations), dtype=torch.float64)
     for column in range(factors.shape[1]):
@@ -105,7 +110,8 @@ def _choose_shrinkage(centred: Tensor, weights: Tensor, scalings: list[Scaling])
 def _folds(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For each fold of ``(subsets, runs, columns)``: the other runs' covariance, its own scatter, and its size."""
     folds = torch.arange(values.shape[1]) % _FOLDS
-    covariances, scatters = [], []
+    covariances = []
+    scatters = []
     for fold in folds.unique():
         inside = values[:, folds != fold]
         outside = values[:, folds == fold] - inside.mean(1, keepdim=True)
@@ -121,7 +127,8 @@ def _column_distances(subsets: Tensor, scalings: list[Scaling]) -> Tensor:
     distances = torch.full((*subsets.shape, subsets.shape[1]), 1e6, dtype=torch.float64)
     start = 0
     for scaling in scalings:
-        local, channels = subsets - start, scaling.space.model_channels
+        local = subsets - start
+        channels = scaling.space.model_channels
         inside = (local >= 0) & (local < scaling.mean.numel())
         locations = _locations(scaling)[local * inside // channels]
         alike = inside[:, :, None] & inside[:, None] & (local[:, :, None] % channels == local[:, None] % channels)

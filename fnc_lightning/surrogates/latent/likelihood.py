@@ -51,7 +51,8 @@ class Likelihood:
         self.non_gaussian = None
         if not linearised and next(iter(readings)) == SOLUTION and np.any(self.probes[0].curved):
             self.non_gaussian = NonGaussian(self.probes, self.basis)
-            self.values, noise = self.non_gaussian.values, self.non_gaussian.noise
+            self.values = self.non_gaussian.values
+            noise = self.non_gaussian.noise
         self.noise = (noise.square() + self.nugget).sqrt()
         self.approximation: Any = None  # Kept here by `approximate_posterior`.
         self._left, strengths, self._right = torch.linalg.svd((self.basis / self.noise[:, None]).double(), False)

@@ -31,7 +31,8 @@ from fnc_lightning.surrogates.scaling import affordable_runs
 
 __all__ = ["LatentSurrogate", "Probe"]
 
-_ENOUGH_RUNS, _MOST_DRAWN_VALUES = 500, 2e7
+_ENOUGH_RUNS = 500
+_MOST_DRAWN_VALUES = 2e7
 _POINTS_AT_ONCE = 8192  # Keeps a network's activations in the processor's cache.
 
 
@@ -156,7 +157,8 @@ class LatentSurrogate(Surrogate):
 
     def probe(self, field: str, points: Tensor) -> Probe:
         """The field at ``(points, dims)`` in the unit box; differentiable in the points."""
-        residual, stencil = self.residuals[field], self.scalings[field].interpolator.stencil(points)
+        residual = self.residuals[field]
+        stencil = self.scalings[field].interpolator.stencil(points)
         loadings = stencil(residual.loadings).flatten(0, 1)
         offset, slope, basis = loadings.split([1, self.latent_size, self.factors], 1)
         between_nodes = stencil.nearby(residual.amplitude) * stencil.variance[:, None].float()
@@ -186,9 +188,11 @@ class LatentSurrogate(Surrogate):
         errors.addmm_(design, trend, alpha=-1).mul_((len(runs) / max(len(runs) - self.latent_size, 1)) ** 0.5)
         basis, nugget = fit_factors(errors, list(self.scalings.values()))
 
-        self.factors, start = basis.shape[1], 0
+        self.factors = basis.shape[1]
+        start = 0
         for name, scaling in self.scalings.items():
-            residual, shape = self.residuals[name], scaling.mean.shape
+            residual = self.residuals[name]
+            shape = scaling.mean.shape
             rows = slice(start, start := start + shape.numel())
             residual.loadings = torch.cat([trend.T[rows], basis[rows]], 1).view(*shape, -1)
             residual.nugget = nugget[rows].view(shape).clone()

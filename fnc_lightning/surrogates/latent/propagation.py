@@ -11,7 +11,9 @@ from fnc_lightning.surrogates.scaling import LEAST_NOISE
 
 __all__ = ["NonGaussian"]
 
-_ITERATIONS, _DAMPING = 8, 0.3  # All sites are updated at once, which can oscillate without damping.
+# All sites are updated at once, which can oscillate without damping.
+_ITERATIONS = 8
+_DAMPING = 0.3
 _GRID = np.linspace(-6, 6, 49)
 _PRIOR_DRAWS = 256
 _FAINT = 1e-3  # Of the cavity's precision: a site that says next to nothing, yet keeps the algebra finite.
@@ -52,7 +54,8 @@ class NonGaussian:
             step = curved * (1 - _DAMPING * (iteration > 0))
             shift += step * (tilted_mean * (wanted + 1 / variance) - centre / variance - shift)
             precision += step * (wanted - precision)
-        self.values, self.noise = basis.new_tensor(shift / precision), basis.new_tensor(precision**-0.5)
+        self.values = basis.new_tensor(shift / precision)
+        self.noise = basis.new_tensor(precision**-0.5)
 
     def log_ratio(self, true: Tensor) -> Tensor:
         """The exact log likelihood less the sites', of the sensors' true scaled values ``(count, values)``."""
@@ -66,7 +69,8 @@ class NonGaussian:
 
     def _tilted(self, centre: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On a grid that resolves both the cavity and the likelihood, either of which may be far the narrower."""
-        probe, read = self._probe, self._probe.readings.values
+        probe = self._probe
+        read = self._probe.readings.values
         near_reading = probe.scaled(read + _GRID[:, None, None] * probe.sensors.deviation(read))
         grid = np.sort(np.concatenate([centre + _GRID[:, None] * np.sqrt(variance), near_reading]), 0)
         log_weights = self._log_likelihood(grid) - (grid - centre) ** 2 / variance / 2
@@ -88,7 +92,8 @@ def _cavities(
     """Each true value's mean and variance given the other sites, from the diagonal of the inverse covariance."""
     deviation = np.sqrt(nugget + noise)
     directions, strengths, _ = np.linalg.svd(root / deviation[:, None], full_matrices=False)
-    explained, errors = strengths**2 / (1 + strengths**2), (values - mean) / deviation
+    explained = strengths**2 / (1 + strengths**2)
+    errors = (values - mean) / deviation
     diagonal = np.maximum(1 - directions**2 @ explained, 1e-14)
     weighted = errors - directions @ (explained * (errors @ directions))
     return values - weighted / diagonal * deviation, np.maximum(deviation**2 / diagonal - noise, 1e-10)

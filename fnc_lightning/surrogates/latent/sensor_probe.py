@@ -31,21 +31,21 @@ class SensorProbe:
     """
 
     def __init__(self, surrogate: "LatentSurrogate", field: str, readings: Readings) -> None:
-        self.surrogate, self.readings, self.scaling = surrogate, readings, surrogate.scalings[field]
-        scaling, space = self.scaling, surrogate.spaces[field]
-        self.sensors, self._footprints = (
-            scaling.floored(readings.sites.observation),
-            Footprints.of(readings.sites, space),
-        )
+        self.surrogate = surrogate
+        self.readings = readings
+        self.scaling = surrogate.scalings[field]
+        scaling = self.scaling
+        space = surrogate.spaces[field]
+        self.sensors = scaling.floored(readings.sites.observation)
+        self._footprints = Footprints.of(readings.sites, space)
         self._probe = probe = surrogate.probe(field, scaling.points(self._footprints.positions))
         self.known = np.flatnonzero(np.repeat(np.isfinite(readings.values), space.widths, 1))
         self._tensor = partial(torch.as_tensor, dtype=torch.float32, device=surrogate.device)
         self._rows = torch.as_tensor(self.known, device=surrogate.device)
-        self.basis, self.nugget = self._average(probe.basis.T).T, self._average(probe.nugget, power=2)
-        self._mean, self._scale = (
-            self._footprints.average(scaling.mean_at(probe.points).cpu().numpy()),
-            scaling.scale.cpu().numpy(),
-        )
+        self.basis = self._average(probe.basis.T).T
+        self.nugget = self._average(probe.nugget, power=2)
+        self._mean = self._footprints.average(scaling.mean_at(probe.points).cpu().numpy())
+        self._scale = scaling.scale.cpu().numpy()
 
         warps = space.per_channel([each.transform.warps for each in space.variables])
         if warps.any() and not self._footprints.are_points:
@@ -96,7 +96,8 @@ class SensorProbe:
 
     def _allow_for_jensens_gap(self, field: str) -> None:
         """The transform of a mean is not the mean of the transform. The gap counts as an offset and as noise."""
-        points, bank = self._probe.points, self.surrogate.bank
+        points = self._probe.points
+        bank = self.surrogate.bank
         runs = (
             self.surrogate.draw(_DRAWS, field, points)
             if bank is None

@@ -26,7 +26,8 @@ _FACTORS = 128  # Of the pooled covariance; the rest of it is the nugget.
 _FOLDS = 3
 _MOST_IN_A_FOLD = 768  # Time grows with both. With fewer runs in all, the search fits their luck.
 _LEAST_UNSEEN = 100
-_MOST_NUMBERS, _LEAST_NODES = 2.5e7, 256
+_MOST_NUMBERS = 2.5e7
+_LEAST_NODES = 256
 
 
 class LocalBelief(Belief):
@@ -96,7 +97,8 @@ class LocalBelief(Belief):
     def _sense(self, features: Features) -> Sensed:
         sites = features.sites
         space = features.space
-        values, shape = features.sensed(bank=self._bank), (len(sites), space.model_channels)
+        values = features.sensed(bank=self._bank)
+        shape = (len(sites), space.model_channels)
         moments = features.moments(values)
         variance = self._hoods.average(moments.variance)[self._components]
         variance[:, ~features.read] = torch.inf
@@ -110,7 +112,8 @@ class LocalBelief(Belief):
         )
 
     def _moments(self, values: Tensor) -> Moments:
-        (mean, local), pooled = self._hoods.local(values, self._components), self._hoods.pooled(values)
+        (mean, local) = self._hoods.local(values, self._components)
+        pooled = self._hoods.pooled(values)
         basis = pooled.T @ self._directions
         return Moments(
             mean, local.mT, basis, (pooled.square().sum(0) - basis.square().sum(1)).clamp(min=0), values[self._real]

@@ -79,7 +79,8 @@ class LocalLayout:
 
     def regress(self, field: str, points: Tensor, components: Tensor) -> Regression:
         """Once a layout is read a second time, all components' regressions are worked out and kept."""
-        scaling, bank = self.surrogate.scalings[field], self.surrogate.runs
+        scaling = self.surrogate.scalings[field]
+        bank = self.surrogate.runs
         size = len(bank.members) * len(points) * len(scaling.scale) * (self._read.sum() + 2)
         if self.uses < 2 or size > _MOST_KEPT_GAINS:
             return self.sum.regress(bank.at(field, scaling, points), components)

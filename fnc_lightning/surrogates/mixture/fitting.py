@@ -18,7 +18,10 @@ __all__ = ["fit_neighbourhoods"]
 _COUNTS = (4, 16, 64, 256)  # More gained nothing in trials, and slow design.
 _RUNS_PER_CLUSTER = 8
 _SHRINKAGES = (0.01, 0.05, 0.2, 0.6)
-_LAYOUTS, _SENSORS, _CASES, _SCORED = 4, 8, 300, 96
+_LAYOUTS = 4
+_SENSORS = 8
+_CASES = 300
+_SCORED = 96
 _WORTH_CLUSTERS = 0.02  # Of the error. Kriging has better covariances than one neighbourhood has here.
 
 
@@ -44,9 +47,12 @@ class _Trials:
     """Random layouts, with sensors more often where the runs vary more, read in some of the runs."""
 
     def __init__(self, surrogate: Surrogate, bank: Bank, cases: slice) -> None:
-        scaling, generator = surrogate.scalings[SOLUTION], np.random.default_rng(0)
+        scaling = surrogate.scalings[SOLUTION]
+        generator = np.random.default_rng(0)
         chances = scaling.variance.mean(1).sqrt().cpu().double().numpy() + 1e-9
-        nodes, self.cases, self.layouts = scaling.space.domain.nodes, cases, []
+        nodes = scaling.space.domain.nodes
+        self.cases = cases
+        self.layouts = []
         for _ in range(_LAYOUTS):
             chosen = generator.choice(
                 len(nodes), min(_SENSORS, max(1, len(nodes) // 3)), False, chances / chances.sum()

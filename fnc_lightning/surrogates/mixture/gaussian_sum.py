@@ -38,8 +38,10 @@ class GaussianSum:
     """
 
     def __init__(self, neighbourhoods: Neighbourhoods, features: FeatureMoments) -> None:
-        self.neighbourhoods, values = neighbourhoods, features.mean
-        variance, slope = neighbourhoods.average(features.variance), neighbourhoods.average(features.slope.contiguous())
+        self.neighbourhoods = neighbourhoods
+        values = features.mean
+        variance = neighbourhoods.average(features.variance)
+        slope = neighbourhoods.average(features.slope.contiguous())
         if values.shape[1] <= _MOST_FEATURES:
             self._projection = torch.eye(values.shape[1], device=values.device)
         else:
@@ -47,7 +49,8 @@ class GaussianSum:
             self._projection = (
                 weights[:, None] * leading_directions(((values - values.mean(0)) * weights).T, _MOST_FEATURES)[0]
             )
-            variance, slope = variance.mean(0, keepdim=True), slope.mean(0, keepdim=True)
+            variance = variance.mean(0, keepdim=True)
+            slope = slope.mean(0, keepdim=True)
         projection = self._projection.double()
         shared = projection.T @ (slope[..., None] * features.groups).double()
         noise = (projection.T * variance[:, None]) @ projection + shared @ shared.mT
@@ -55,7 +58,8 @@ class GaussianSum:
         values = values @ self._projection
         self._mean, self._local = neighbourhoods.local(values)
         self._pooled = neighbourhoods.pooled(values)
-        local, pooled = self._local.double(), self._pooled.double()
+        local = self._local.double()
+        pooled = self._pooled.double()
         root = torch.linalg.cholesky(local.mT @ local + pooled.T @ pooled + noise)
         identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
         self._whitening = torch.linalg.solve_triangular(root, identity, upper=False).float()
@@ -70,7 +74,8 @@ class GaussianSum:
 
     def regress(self, values: Tensor, components: Tensor | slice = slice(None)) -> Regression:
         """Of ``(runs, values)``."""
-        (mean, local), pooled = self.neighbourhoods.local(values, components), self.neighbourhoods.pooled(values)
+        (mean, local) = self.neighbourhoods.local(values, components)
+        pooled = self.neighbourhoods.pooled(values)
         gains = self._whitening[components] @ (self._local[components].mT @ local + self._pooled.T @ pooled)
         variance = local.square_().sum(1) + pooled.square_().sum(0) - gains.square().sum(1)
         return Regression(mean, gains, variance.clamp(min=0))
@@ -85,7 +90,8 @@ class GaussianSum:
 
     def means(self, values: Tensor, features: Tensor) -> Tensor:
         """Posterior means ``(cases, values)``."""
-        (log_joint, innovations), regression = self.weigh(features), self.regress(values)
+        (log_joint, innovations) = self.weigh(features)
+        regression = self.regress(values)
         responsibilities = (log_joint - log_joint.amax(0)).clamp(min=-40).softmax(0)
         weighted = (responsibilities[..., None] * innovations).transpose(0, 1).flatten(1)
         return responsibilities.T @ regression.mean + weighted @ regression.gains.flatten(0, 1)
@@ -96,18 +102,22 @@ class GaussianSum:
         By Matheron's rule, a draw from the prior is corrected by the gains on what its own readings would miss.
         """
         hoods = self.neighbourhoods
-        local, pooled, whitening = self._local[components], self._pooled, self._whitening[components]
+        local = self._local[components]
+        pooled = self._pooled
+        whitening = self._whitening[components]
         widening = self.widening(innovations[components])[:, None, None]
 
         def normal(*shape: int) -> Tensor:
             return widening * torch.randn(shape, generator=generator, device=pooled.device)
 
-        own, shared = normal(len(local), 1, local.shape[1]), normal(len(local), 1, len(pooled))
+        own = normal(len(local), 1, local.shape[1])
+        shared = normal(len(local), 1, len(pooled))
         simulated = (
             own @ local + shared @ pooled + normal(len(local), 1, pooled.shape[1]) @ self._noise_root[components].mT
         )
         correction = (innovations[components][:, None] - simulated @ whitening.mT) @ whitening
-        own, shared = (own + correction @ local.mT)[:, 0], (shared + correction @ pooled.T)[:, 0]
+        own = (own + correction @ local.mT)[:, 0]
+        shared = (shared + correction @ pooled.T)[:, 0]
         size = hoods.members.shape[1]
         own = (own - own.mean(1, keepdim=True)) * ((1 - hoods.shrinkage) / (size - 1)) ** 0.5
         return hoods.pooled(shared.T).T.scatter_add(1, hoods.members[components], own + 1 / size)

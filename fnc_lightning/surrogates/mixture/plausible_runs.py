@@ -19,9 +19,14 @@ from fnc_lightning.surrogates.protocol import Surrogate
 
 __all__ = ["plausible_runs"]
 
-_DRAWS, _CLUSTERS, _SHRINKAGE = 256, 16, 0.05
-_FEWEST, _MOST = 8, 1024  # Effective runs. Fewer show no direction of doubt, and with more the model does as well.
-_PAIRS, _INDISTINCT = 64, 3.0  # In standard deviations of the noise.
+_DRAWS = 256
+_CLUSTERS = 16
+_SHRINKAGE = 0.05
+# Effective runs. Fewer show no direction of doubt, and with more the model does as well.
+_FEWEST = 8
+_MOST = 1024
+_PAIRS = 64
+_INDISTINCT = 3.0  # In standard deviations of the noise.
 
 
 @torch.no_grad()

@@ -24,7 +24,8 @@ class Grid(nn.Module):
 
     def __init__(self, space: Space) -> None:
         super().__init__()
-        self.domain, self.shape = space.domain, tuple(space.domain.shape or ())
+        self.domain = space.domain
+        self.shape = tuple(space.domain.shape or ())
         regular = len(self.shape) == self.domain.dims
         self.periodic = self.domain.periodic.tolist() if regular else [False] * len(self.shape)
         self.register_buffer("cells", torch.from_numpy(space.cells.astype(np.int64)), persistent=False)
@@ -40,7 +41,8 @@ class Grid(nn.Module):
 
     def landmarks(self, scaling: Scaling) -> Tensor:
         """What tells a convolution where it is, ``(1, channels, *shape)``: position, mean field, and any holes."""
-        points, periodic = scaling.points(), torch.as_tensor(self.domain.periodic, device=self.cells.device)
+        points = scaling.points()
+        periodic = torch.as_tensor(self.domain.periodic, device=self.cells.device)
         angles = 2 * torch.pi * points[:, periodic]
         mean = (scaling.mean - scaling.mean.mean(0)) / scaling.scale
         mean = (mean / mean.square().mean(0).sqrt().clamp(min=1)).float()

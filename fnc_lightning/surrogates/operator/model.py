@@ -61,7 +61,9 @@ class OperatorSurrogate(LatentSurrogate):
         channels = input_channels(spaces)
         # In the order of the spaces, since JSON need not keep that of the sizes.
         self.sizes = {name: sizes[name] for name in channels}
-        self._network, self.noise_shape, self.given = network, noise_shape, channels.get(SOLUTION, 0)
+        self._network = network
+        self.noise_shape = noise_shape
+        self.given = channels.get(SOLUTION, 0)
         self.grid = Grid(spaces[SOLUTION])
         self.inputs: Any = nn.ModuleDict()
         self.inputs_on_grid: Any = nn.ModuleDict()
@@ -133,7 +135,8 @@ class OperatorSurrogate(LatentSurrogate):
         return outputs[..., self.given :], values[..., self.given :]
 
     def _make_network(self, inputs: int, outputs: int) -> nn.Module:
-        sizes, noises = dict(self._network), self.noise.shape[1]
+        sizes = dict(self._network)
+        noises = self.noise.shape[1]
         if sizes.pop("kind") == "fno":
             return FourierOperator(self.grid.shape, self.grid.periodic, inputs, noises, outputs, **sizes)
         if not noises or noises % (steps := outputs * sizes.get("substeps", 1)):

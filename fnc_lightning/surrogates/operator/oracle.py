@@ -24,7 +24,9 @@ class Oracle(OperatorSurrogate):
     def bound(self, noise: Tensor) -> Self:
         """A copy that shares all weights, for runs with this `scaled_noise`."""
         bound = copy.copy(self)
-        bound.noise, bound.solutions, bound.memo = noise, Memo(), Memo()
+        bound.noise = noise
+        bound.solutions = Memo()
+        bound.memo = Memo()
         return bound
 
     def scaled_noise(self, driving_noise: np.ndarray) -> Tensor:
@@ -37,7 +39,8 @@ class Oracle(OperatorSurrogate):
         return noise.reshape(len(noise), -1, *own).expand(-1, -1, *shape)
 
     def _errors(self, name: str, field: Field, latents: Tensor) -> Tensor:
-        noise, errors = self.noise.expand(len(latents), -1, *self.grid.shape), OperatorSurrogate._errors
+        noise = self.noise.expand(len(latents), -1, *self.grid.shape)
+        errors = OperatorSurrogate._errors
         return torch.cat(
             [errors(self.bound(noise[runs]), name, some, latents[runs]) for runs, some in self.batches(field)]
         )
