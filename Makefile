@@ -2,12 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test lint manual wheel
+.PHONY: demo test test-all lint manual wheel
 
 demo: $(INSTALLED)
 	$(BIN)/fnc run plume
 
 test: $(INSTALLED)
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+test-all: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(INSTALLED)

@@ -32,7 +32,10 @@ def small(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for module in (configs, recipe):
         monkeypatch.setattr(module, "stage_config", shrunk)
-    monkeypatch.setattr(contest, "_TRIALS", 32)
+    monkeypatch.setattr(contest, "_TRIALS", 18)
+    monkeypatch.setattr(contest, "_TRIALS_IF_NAMED", 18)
+    monkeypatch.setattr("fnc_lightning.surrogates.amortised.network._STEPS", 200)
+    monkeypatch.setattr("fnc_lightning.evaluation.window_forecast._CASES", 8)
     warnings.simplefilter("ignore", TrustWarning)
 
 

@@ -70,11 +70,11 @@ def _place(options: Namespace) -> None:
     """Choose where to put sensors."""
     noise = noise_of(options)
     from fnc_lightning.io.layout_files import check_output, place_texts
-    from fnc_lightning.pipeline.model import load
+    from fnc_lightning.pipeline.model import load, space_of
 
     settings = {name: getattr(options, name) for name in ("readings", "target_error", "design")}
     model = load(options.model, options.accelerator)
-    check_output(options.out, model._space)
+    check_output(options.out, space_of(model))
     layout = model.place(options.sensors, noise, **settings, **design_options(options))
     layout.save(options.out)
     columns = place_texts(layout.sites.positions, layout.space)
@@ -116,7 +116,7 @@ def _infer(options: Namespace) -> None:
     noise = noise_of(options)
     from fnc_lightning.io.atomic import write_netcdf
     from fnc_lightning.io.layout_files import check_output
-    from fnc_lightning.pipeline.model import load
+    from fnc_lightning.pipeline.model import is_sampled, load
 
     settings = {name: getattr(options, name) for name in ("at", "samples", "sampler", "chains", "step_size")}
     model = load(options.model, options.accelerator)
@@ -124,7 +124,7 @@ def _infer(options: Namespace) -> None:
     posterior = model.infer_file(options.readings, noise, **settings, **design_options(options))
     write_netcdf(options.out, posterior)
     print_scalars(posterior)
-    if model._surrogate.is_sampled or not posterior.attrs["converged"]:
+    if is_sampled(model) or not posterior.attrs["converged"]:
         state = "converged" if posterior.attrs["converged"] else "did not converge"
         print(f"The sampler {state}, with {posterior.attrs['effective_samples']} effective samples.")
     print(f"Wrote {options.out}")

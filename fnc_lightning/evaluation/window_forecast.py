@@ -25,7 +25,7 @@ _MOST_WINDOWS = 16  # That are simulated. Each then stands for several.
 
 
 @torch.no_grad()
-def simulated_error(planner: Planner, sites: Sites, windows: int, cases: int = _CASES) -> tuple[float, float]:
+def simulated_error(planner: Planner, sites: Sites, windows: int) -> tuple[float, float]:
     """The mean posterior variance of a goal of hidden numbers, and its standard error, with installed sensors."""
     surrogate = planner.surrogate
     existing = planner.constraints.existing
@@ -37,14 +37,14 @@ def simulated_error(planner: Planner, sites: Sites, windows: int, cases: int = _
     generator = np.random.default_rng([planner.seed, 7])
     prior = Prior.of(surrogate)
     count = min(windows, _MOST_WINDOWS)
-    conditions = np.empty((cases * count, 0))
+    conditions = np.empty((_CASES * count, 0))
     if CONDITIONS in surrogate.spaces:
         known = surrogate.scalings[CONDITIONS]
-        scaled = expected_conditions(surrogate, planner.schedule, cases * count, generator)
+        scaled = expected_conditions(surrogate, planner.schedule, _CASES * count, generator)
         conditions = generator.permutation(known.in_units(scaled, known.points())[:, 0])
     weights = goal_weights(surrogate.scalings[VECTOR], goal_variables(surrogate.spaces, planner.goal))
-    truths = prior.vectors(*prior.sample(cases, generator))
-    tables = np.split(conditions, cases)
+    truths = prior.vectors(*prior.sample(_CASES, generator))
+    tables = np.split(conditions, _CASES)
 
     def error_in(case: int) -> float:
         own = np.random.default_rng([planner.seed, 8, case])
@@ -53,5 +53,5 @@ def simulated_error(planner: Planner, sites: Sites, windows: int, cases: int = _
         particles = Particles(simulated, _CHAINS, own, repeats=windows / count)
         return float((particles.evenly(256) * weights).var(0).sum())
 
-    errors = list(progress(side_by_side(error_in, range(cases)), "Checking the forecast", cases, share=0.7))
-    return float(np.mean(errors)), float(np.std(errors) / cases**0.5)
+    errors = list(progress(side_by_side(error_in, range(_CASES)), "Checking the forecast", _CASES, share=0.7))
+    return float(np.mean(errors)), float(np.std(errors) / _CASES**0.5)

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION, Ensemble, is_hidden
+from fnc_lightning.core.space import Space
 from fnc_lightning.design.campaign import Campaign
 from fnc_lightning.design.layout import Layout
 from fnc_lightning.design.planner import checked_count
@@ -45,7 +46,7 @@ from fnc_lightning.sensors.noise import Noise
 from fnc_lightning.surrogates.protocol import Surrogate
 from fnc_lightning.surrogates.storage import MANIFEST, load_surrogate, read_manifest, save_surrogate
 
-__all__ = ["KRIGING", "Model", "load"]
+__all__ = ["KRIGING", "Model", "is_sampled", "load", "space_of"]
 
 KRIGING = "kriging"
 _PLACING = ("candidates", "cost", "budget", "exclude", "min_spacing", "route_length", "start", "bound")
@@ -56,6 +57,15 @@ def load(folder: str | Path, accelerator: str = "auto") -> "Model":
     return Model(
         load_surrogate(folder).to(resolve_device(accelerator)), read_manifest(folder).get("notes", {}), Path(folder)
     )
+
+
+def space_of(model: "Model") -> Space:
+    """Of what sensors read. This and the next are for the commands, and no part of the public interface."""
+    return model._space
+
+
+def is_sampled(model: "Model") -> bool:
+    return model._surrogate.is_sampled
 
 
 class Model:

@@ -70,7 +70,7 @@ def test_the_terminal_shows_the_answer_and_the_file_keeps_the_doubts(tmp_path, m
     assert main(["place", "model", "--sensors", "1", "--noise", "1", "--candidates", "readings.csv"]) == 0
     assert main(["infer", "model", "readings.csv", "--noise", "0.1", "--out", "posterior.nc"]) == 0
     printed, posterior = capsys.readouterr().out, xr.load_dataset("posterior.nc")
-    assert "4170123" in printed and "'cm'" in posterior.warnings
+    assert "4170123" in printed and "(u = 10) is implausible" in posterior.warnings
     assert abs(float(re.search(r"level +(\S+)", printed)[1]) - posterior.level_mean) < 0.01 * posterior.level_std
 
 

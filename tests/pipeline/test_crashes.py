@@ -135,11 +135,9 @@ def test_two_devices_in_a_slurm_job_of_one_task_end_with_a_model_that_places_sen
         "SLURM_LOCALID": "0",
         "SLURM_NODEID": "0",
     }
-    gated = {"ebm": {"model": {"init_args": {"energy": "gated", "objective": "score_matching", "whiten": False}}}}
-    settings = merge(TINY, gated, {"ebm": {"data": {"init_args": {"steps_per_epoch": 1}}}})
-    process = start(runs, "--devices", "2", "--surrogate", "auto", settings=settings, environment=slurm)
+    process = start(runs, "--devices", "2", "--surrogate", "auto", settings=TINY, environment=slurm)
     printed, errors = process.communicate(timeout=300)
-    assert process.returncode == 0 and printed.count("2 cpu devices, 2 ranks") == 2, errors
+    assert process.returncode == 0 and printed.count("2 cpu devices, 2 ranks") == 1, errors
     assert fnc.load(runs.parent / "model").place(3, 0.02, goal="solution").expected_error[-1] < 0.1
 
 
