@@ -45,6 +45,12 @@ def calibration_sentences(found: Mapping[str, Any]) -> list[str]:
     if not found["sensors"]:
         sentences.append("No sensor stands out as faulty or shifted.")
     sentences += [f"All sensors {each}." for each in found["shared"]]
+    if population := found["population"]:
+        ranges = [f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in population["ranges"].items()]
+        sentences.append(
+            f"{population['share']:.0%} of the prior now follows the past cases, and the rest the runs."
+            + f" Nine cases in ten are expected to have {', '.join(ranges)}." * bool(ranges)
+        )
     if (power := found.get("halves", 1)) < 1:
         sentences.append(
             f"Halves of the sensors disagree by more than these errors explain, so intervals are {power**-0.5:.2g} "

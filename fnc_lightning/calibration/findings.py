@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from fnc_lightning.calibration.past_cases import Drawn, PastCase
-from fnc_lightning.core.ensemble import SOLUTION
+from fnc_lightning.core.ensemble import SOLUTION, VECTOR
+from fnc_lightning.inference.prior import Prior
 from fnc_lightning.inference.window_likelihood import each_alone
 from fnc_lightning.io.layout_files import place_texts
 from fnc_lightning.sensors.calibration import Calibration, variable_numbers
@@ -108,8 +109,26 @@ def findings(surrogate: Surrogate, cases: Sequence[PastCase], drawn: Sequence[Dr
             f"are {units[number].shift(offsets[loud, number], bool(loud))}"
             for loud, number in np.argwhere(np.abs(offsets) > _LARGE * sizes / 2)
         ],
+        "population": _population(surrogate, calibration),
         "check": None,
     }
+
+
+def _population(surrogate: Surrogate, calibration: Calibration) -> dict[str, Any] | None:
+    """Its share of the prior, and the range that holds 90% of that prior, for each single number."""
+    if not calibration.population.share:
+        return None
+    prior = Prior.of(surrogate)
+    scaling = surrogate.scalings[VECTOR]
+    vectors = prior.vectors(*prior.sample(2048, np.random.default_rng(0)))
+    values = scaling.in_units(vectors, scaling.points())[:, 0]
+    ranges = {
+        each.name: np.quantile(values[:, scaling.space.slices[each.name]], [0.05, 0.95]).tolist()
+        for each in scaling.space.variables
+        if values[:, scaling.space.slices[each.name]].shape[1] == 1
+        and each.transform.kind not in ("categorical", "circular")
+    }
+    return {"share": float(calibration.population.share), "ranges": ranges}
 
 
 def _strong_signals(drawn: Sequence[Drawn], variables: int) -> Tensor:

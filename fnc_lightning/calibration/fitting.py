@@ -12,8 +12,10 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from fnc_lightning.calibration.mimicry import can_be_seen
 from fnc_lightning.calibration.past_cases import Drawn, MarginalLikelihood, PastCase
+from fnc_lightning.calibration.population import fit_population
 from fnc_lightning.core.ensemble import SOLUTION, VECTOR, is_hidden
 from fnc_lightning.cores import side_by_side
+from fnc_lightning.inference.prior import Prior
 from fnc_lightning.inference.window_likelihood import each_alone
 from fnc_lightning.inference.window_misfit import misfits
 from fnc_lightning.inference.windows import Windows
@@ -63,7 +65,8 @@ def past_cases(
     sites = joined_sites([window.sites for each, _ in chosen for window in each.windows])
     places, counts = np.unique(sensor_places(sites.positions, space), axis=0, return_counts=True)
     places = places[np.sort(np.argsort(-counts, kind="stable")[:_MOST_SENSORS])]
-    calibration = Calibration(len(places), len(space.variables), space.model_channels, space.domain.dims)
+    numbers = Prior.of(surrogate).size if VECTOR in surrogate.spaces else 0
+    calibration = Calibration(len(places), len(space.variables), space.model_channels, space.domain.dims, numbers)
     calibration.places = torch.from_numpy(places)
     noise = np.ma.median(np.ma.masked_invalid(surrogate.scalings[SOLUTION].floored(sites.observation).noise), 0)
     calibration.finest = torch.from_numpy(np.repeat(2 * np.ma.filled(noise, 1.0), space.widths))
@@ -86,6 +89,7 @@ def fit_calibration(surrogate: Surrogate, cases: Sequence[PastCase], generator: 
     offsets = calibration.terms["sensors"]
     for _ in progress(range(_ROUNDS), "Calibrating", share=0.7):
         drawn = list(side_by_side(lambda each: each[0].draw(each[1]), zip(cases, generator.spawn(len(cases)))))
+        drawn = fit_population(surrogate, drawn)
         _maximise(calibration, drawn)
         doubt = _offset_doubt(calibration, drawn)
         # The spread is robust, so that one faulty sensor does not loosen all the others.
@@ -115,7 +119,7 @@ def check_coverage(
         without.terms["shared"].offsets.zero_()  # Else it would remember the fold, where nothing else pins it down.
         if len(fold) == len(known):
             without.terms["shared"].seen = can_be_seen(surrogate, cases, generator)
-        _maximise(without, [each for index, each in enumerate(drawn) if index not in fold])
+        _maximise(without, fit_population(surrogate, [each for index, each in enumerate(drawn) if index not in fold]))
         without.terms["sensors"].doubt = fitted.terms["sensors"].doubt
         for index in fold:
             particles = cases[index].particles(generator, told=False)

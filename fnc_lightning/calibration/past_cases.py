@@ -28,6 +28,7 @@ _COMPONENTS = 2
 class Drawn:
     """What a case's draws expect, and the log likelihood, times its power, under which they were drawn."""
 
+    hidden: Tensor
     parts: list[Compared]
     log_proposal: Tensor
 
@@ -55,7 +56,7 @@ class PastCase:
             hidden = particles.evenly(_DRAWS)
             power = particles.power
         parts = [_likeliest(part, surrogate.calibration) for part in self.windows.compare(hidden)]
-        return Drawn(parts, power * log_likelihood(parts, surrogate.calibration))
+        return Drawn(hidden, parts, power * log_likelihood(parts, surrogate.calibration))
 
 
 class MarginalLikelihood:

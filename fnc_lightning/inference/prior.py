@@ -1,5 +1,7 @@
 """The prior of the hidden numbers and categories, as the runs show it."""
 
+import copy
+
 import numpy as np
 import torch
 from scipy.special import ndtr, ndtri
@@ -7,6 +9,8 @@ from torch import Tensor
 
 from fnc_lightning.core.ensemble import VECTOR
 from fnc_lightning.networks.expectation_maximisation import fit_mixture
+from fnc_lightning.networks.mixture import GaussianMixture
+from fnc_lightning.sensors.calibration import Population
 from fnc_lightning.surrogates.places import place_channels
 from fnc_lightning.surrogates.protocol import Surrogate
 from fnc_lightning.surrogates.scaling import Scaling
@@ -84,10 +88,27 @@ class Prior:
 
     @classmethod
     def of(cls, surrogate: Surrogate) -> "Prior":
+        """That of its runs, and with a calibration also of the past cases."""
+
         def fitted() -> Prior:
             return cls(surrogate.scalings[VECTOR], (surrogate.bank or surrogate.runs).values(VECTOR)[:, 0])
 
-        return surrogate.derived("prior", fitted)
+        prior = surrogate.derived("prior", fitted)
+        return prior if surrogate.calibration is None else prior.leaning_to(surrogate.calibration.population)
+
+    def leaning_to(self, population: Population) -> "Prior":
+        """With a share of its mass moved to a shifted and scaled copy of itself."""
+        if self._mixture is None or not population.share:
+            return self
+        share, shift, scale = (each.cpu() for each in (population.share, population.shift, population.scale))
+        own = self._mixture
+        leaning = copy.copy(self)
+        leaning._mixture = GaussianMixture(
+            torch.cat([own.log_weights + torch.log1p(-share), own.log_weights + share.log()]),
+            torch.cat([own.means, shift + scale * own.means]),
+            torch.cat([own.roots, scale[:, None] * own.roots]),
+        )
+        return leaning
 
     def sample(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """States and scores, which cover the prior more evenly than independent draws would."""
@@ -124,6 +145,16 @@ class Prior:
 
     def log_density(self, vectors: Tensor) -> np.ndarray:
         """Of scaled vectors, up to a constant. Those beyond the runs count as at their edge."""
+        states, scores, log_slopes = self._located(vectors)
+        return self.log_prob(states, scores) + np.square(scores).sum(1) / 2 + log_slopes
+
+    def standard_scores(self, vectors: Tensor) -> np.ndarray:
+        """Of scaled vectors. Among the runs, each has the mean 0 and a spread of about 1."""
+        states, scores, _ = self._located(vectors)
+        return scores - self._shifts[states]
+
+    def _located(self, vectors: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """States, scores, and the log density of the numbers if they were independent."""
         values = vectors.cpu().double().numpy()
         states = np.square(values[:, None, self._discrete] - self._table).sum(-1).argmin(1)
         numbers = self._plain(values)
@@ -133,7 +164,7 @@ class Prior:
             scores[:, column] = ndtri(np.interp(numbers[:, column], quantiles, self._levels).clip(1e-6, 1 - 1e-6))
             steps = np.searchsorted(quantiles[1:-1], numbers[:, column])
             log_slopes += np.log(np.diff(self._levels) / np.diff(quantiles).clip(1e-6))[steps]
-        return self.log_prob(states, scores) + np.square(scores).sum(1) / 2 + log_slopes
+        return states, scores, log_slopes
 
     def _plain(self, vectors: np.ndarray) -> np.ndarray:
         """The numbers, and then the directions as angles."""

@@ -12,7 +12,7 @@ divided by a weight, and the weights come from a few reweighting steps (Lange, L
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -122,21 +122,41 @@ def each_alone(compared: Compared, calibration: Calibration | None) -> Alone:
 def log_likelihood(parts: Sequence[Compared], calibration: Calibration | None) -> Tensor:
     """Of all windows together, ``(particles,)``, up to a constant.
 
-    Where errors last, each window's component is the one that explains it best by itself.
+    Where errors last, each window's component is the one that explains it best by itself. Scatter then grows with
+    the signal that really arrives, lasting error included. Else a sensor's scatter would vouch, once in every window,
+    for a prediction as loud as its readings.
     """
     alone = [each_alone(part, calibration) for part in parts]
     if not any(part.effects.any() for part in parts):
         return sum(each.log_joint.logsumexp(-1).double().sum(1) for each in alone)  # type: ignore[return-value]
     total = alone[0].log_joint.new_zeros(()).double()
     chosen = []
+    signals = []
     for part, each in zip(parts, alone):
         best, component = each.log_joint.max(-1)
         log_weight = take_component(part.expected.prediction.log_weights, component)[..., 0]
         total = total + (each.log_joint.logsumexp(-1) - best + log_weight).double().sum(1)
         chosen.append([take_component(getattr(each.terms, key.name), component)[:, :, 0] for key in fields(_Terms)])
+        signals.append(take_component(part.expected.signal, component)[:, :, 0])
     terms = _Terms(*(torch.cat(each, 1) for each in zip(*chosen)))
     effects = torch.cat([part.effects for part in parts], 1)
+    if calibration is not None:
+        signal = torch.cat(signals, 1)
+        sensors = torch.cat([part.sensors for part in parts], 1)
+        real = (signal + _lasting_errors(terms, effects)).clamp(min=0)
+        before, after = (calibration.scatter(each, sensors, parts[0].variables) for each in (signal, real))
+        terms = replace(terms, variance=terms.variance + (after - before) * terms.read)
     return total + _coupled(terms, effects, alone[0].freedom)
+
+
+def _lasting_errors(terms: _Terms, effects: Tensor) -> Tensor:
+    """Each sensor's, estimated from its own readings alone."""
+    own = (terms.lasting + 1e-12).sqrt()
+    scaled = own * terms.read / (terms.variance + terms.factors.square().sum(-1))
+    members = one_hot(effects)[..., 1:].to(own.dtype).flatten(1, 2)
+    sums = torch.stack([scaled * terms.residual, scaled * own], 1).flatten(2) @ members
+    effect = sums[:, :1] / (1 + sums[:, 1:])
+    return own * (effect @ members.mT).view_as(own)
 
 
 def _coupled(terms: _Terms, effects: Tensor, freedom: tuple[Tensor, Tensor] | None) -> Tensor:

@@ -12,7 +12,7 @@ from fnc_lightning.core.space import Space
 from fnc_lightning.sensors.error_terms import TERMS, Context, Errors
 from fnc_lightning.sensors.footprint import time_axes
 
-__all__ = ["Calibration", "sensor_places", "variable_numbers"]
+__all__ = ["Calibration", "Population", "sensor_places", "variable_numbers"]
 
 _FACTOR_SPREAD = 0.15  # Of the logs of sound sensors' factors. Student's t leaves room for faulty ones.
 _SAME_PLACE = 1e-4  # Of the domain's size.
@@ -23,6 +23,26 @@ def sensor_places(positions: np.ndarray, space: Space) -> np.ndarray:
     places = positions.copy()
     places[:, time_axes(space)] = space.domain.lower[time_axes(space)]
     return places
+
+
+class Population(nn.Module):
+    """How the past cases' hidden numbers lie among the runs'.
+
+    Attributes:
+        shift: The mean of each one's normal score,
+        scale: and its spread. For the runs they are 0 and 1.
+        share: Of the prior that follows them. The rest stays the runs'.
+    """
+
+    shift: Tensor
+    scale: Tensor
+    share: Tensor
+
+    def __init__(self, numbers: int) -> None:
+        super().__init__()
+        self.register_buffer("shift", torch.zeros(numbers))
+        self.register_buffer("scale", torch.ones(numbers))
+        self.register_buffer("share", torch.zeros(()))
 
 
 class Calibration(nn.Module):
@@ -37,6 +57,7 @@ class Calibration(nn.Module):
         variables: How many variables sensors read,
         channels: and how many channels those have in a model.
         dims: Of a position.
+        numbers: How many are hidden, for the `population`.
         terms: Their names.
 
     Attributes:
@@ -54,11 +75,18 @@ class Calibration(nn.Module):
     power: Tensor
 
     def __init__(
-        self, sensors: int, variables: int, channels: int, dims: int, terms: Sequence[str] = tuple(TERMS)
+        self,
+        sensors: int,
+        variables: int,
+        channels: int,
+        dims: int,
+        numbers: int,
+        terms: Sequence[str] = tuple(TERMS),
     ) -> None:
         super().__init__()
         self.settings: dict[str, Any] = {"sensors": sensors, "variables": variables, "channels": channels, "dims": dims}
-        self.settings["terms"] = list(terms)
+        self.settings |= {"terms": list(terms), "numbers": numbers}
+        self.population = Population(numbers)
         self.terms: Any = nn.ModuleDict({name: TERMS[name](sensors * variables, variables) for name in terms})
         self.log_sizes = nn.Parameter(torch.full((2, variables), math.log(0.3)))
         self.log_factors = nn.Parameter(torch.zeros(1 + sensors * variables))
@@ -76,6 +104,12 @@ class Calibration(nn.Module):
         for term in self.terms.values():
             term.add_to(errors, context)
         return errors
+
+    def scatter(self, signal: Tensor, sensors: Tensor, variables: Tensor) -> Tensor:
+        """The variance of that term alone."""
+        errors = Errors.none(signal)
+        self.terms["scatter"].add_to(errors, self.context(signal, sensors, variables))
+        return errors.variance
 
     def context(self, signal: Tensor, sensors: Tensor, variables: Tensor) -> Context:
         loudness = _tanh(signal / self.log_knee.exp()[variables])

@@ -14,6 +14,7 @@ import fnc_lightning as fnc
 from fnc_lightning.cli import main
 from fnc_lightning.inference.window_likelihood import Compared, log_likelihood
 from fnc_lightning.networks.low_rank import Prediction
+from fnc_lightning.sensors.calibration import Calibration
 from fnc_lightning.surrogates.response import Expected
 
 SENSORS = [0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
@@ -58,6 +59,38 @@ def test_the_likelihood_with_lasting_errors_is_the_dense_gaussian():
         covariance = factors @ factors.T + lasting @ lasting.T + prediction.variance[particle].flatten().diag()
         dense.append(multivariate_normal(prediction.mean[particle].flatten(), covariance).logpdf(read.flatten()))
     assert float(log_likelihood([compared], None).diff()) == pytest.approx(dense[1] - dense[0], abs=1e-3)
+
+
+def test_scatter_does_not_vouch_for_a_loud_prediction():
+    """Two predictions miss a loud sensor's mean alike. How widely it scatters must then favour neither."""
+    calibration = Calibration(1, 1, 1, 1, 0).requires_grad_(False)
+    calibration.log_sizes.copy_(torch.tensor([[0.05], [0.2]]).log())
+    calibration.terms["persistent"].log_shares.copy_(torch.tensor([20.0, 5.0]).log())
+    signal = torch.tensor([0.5, 2.5]).view(2, 1, 1, 1).expand(2, 40, 1, 1)
+    zero = torch.zeros_like(signal)
+    expected = Expected(Prediction(zero[..., 0], signal, zero[..., None], zero + 1e-4), signal, zero + 1, zero, zero)
+    effects = torch.ones(1, 40, 1, dtype=torch.long)
+
+    def preference(scatter):
+        read = 1.5 + scatter * torch.tensor([1.0, -1.0]).repeat(20).view(1, 40, 1)
+        return float(
+            log_likelihood([Compared(expected, read, 0 * effects, effects, 0 * effects[0, 0])], calibration).diff()
+        )
+
+    assert abs(preference(0.3) - preference(0.05)) < 1
+
+
+def test_sensors_go_where_past_cases_were_and_others_are_still_found(drift_model, tmp_path):
+    cases = drifts(160, 1, windows=2)
+    past = write_readings(tmp_path / "past.csv", cases.isel(case=(cases.source > 0.62).values), SENSORS, 0.1)
+    model = drift_model.calibrate(past, 0.1, out=tmp_path / "model")
+    low, high = model.calibration["population"]["ranges"]["source"]
+    assert low > 0.33 and high > 0.68
+    before, after = (each.place(2, 0.1, windows=4).positions.mean() for each in (drift_model, model))
+    assert after > before + 0.04
+    others = cases.isel(case=(cases.source < 0.35).values)
+    result = model.infer_file(write_readings(tmp_path / "others.csv", others, SENSORS, 0.1), 0.1)
+    np.testing.assert_allclose(result.source_mean, others.source, atol=0.04)
 
 
 def test_a_wrong_simulator_is_noticed_and_the_intervals_become_honest(drift_model, calibrated):
