@@ -77,6 +77,7 @@ def findings(surrogate: Surrogate, cases: Sequence[PastCase], drawn: Sequence[Dr
     sizes = total.sqrt().cpu().numpy()
     share = float((lasting.sum(0) / total.sum(0)).mean())
 
+    mixing[1, 0] *= ~calibration.warps.cpu().numpy()  # A background is no factor, and is not told again as one.
     suspects = _suspects(surrogate, calibration, units, sizes, mixing)
     sample = _sample(surrogate, cases, drawn)
     by_variable = {}

@@ -70,7 +70,8 @@ def past_cases(
     calibration.places = torch.from_numpy(places)
     noise = np.ma.median(np.ma.masked_invalid(surrogate.scalings[SOLUTION].floored(sites.observation).noise), 0)
     calibration.finest = torch.from_numpy(np.repeat(2 * np.ma.filled(noise, 1.0), space.widths))
-    calibration.gain_knee = 1 / torch.where(_log_units(surrogate) > 0, _log_units(surrogate), 1).cpu()
+    calibration.warps = _log_units(surrogate).cpu() > 0
+    calibration.gain_knee = 1 / torch.where(calibration.warps, _log_units(surrogate).cpu(), 1)
     surrogate.calibration = calibration.to(surrogate.device).requires_grad_(False)
     scaling = surrogate.scalings[VECTOR] if truths else None
     return [

@@ -15,6 +15,7 @@ from fnc_lightning.sensors.footprint import time_axes
 __all__ = ["Calibration", "Population", "sensor_places", "variable_numbers"]
 
 _FACTOR_SPREAD = 0.15  # Of the logs of sound sensors' factors. Student's t leaves room for faulty ones.
+_LOUDEST = 15.0  # Factors of e, beyond which float32 overflows or cancels.
 _SAME_PLACE = 1e-4  # Of the domain's size.
 
 
@@ -64,6 +65,7 @@ class Calibration(nn.Module):
         places: Of the sensors that were read.
         finest: The least scale of a transformed variable's features, which stays that of the past readings' noise.
         gain_knee: The signal from which a gain has its full effect: for a transformed variable, a factor of e.
+        warps: Whether each variable is transformed.
         misfits: Quantiles of those of the past windows, which new ones are held against.
         power: On the likelihood: below 1 where few readings, or cases with known truth, call for caution.
     """
@@ -71,6 +73,7 @@ class Calibration(nn.Module):
     places: Tensor
     finest: Tensor
     gain_knee: Tensor
+    warps: Tensor
     misfits: Tensor
     power: Tensor
 
@@ -94,6 +97,7 @@ class Calibration(nn.Module):
         self.register_buffer("places", torch.zeros(sensors, dims, dtype=torch.float64))
         self.register_buffer("finest", torch.zeros(channels, dtype=torch.float64))
         self.register_buffer("gain_knee", torch.ones(variables))
+        self.register_buffer("warps", torch.zeros(variables, dtype=torch.bool))
         self.register_buffer("misfits", torch.zeros(400))
         self.register_buffer("power", torch.ones(()))
 
@@ -103,6 +107,7 @@ class Calibration(nn.Module):
         errors = Errors.none(signal)
         for term in self.terms.values():
             term.add_to(errors, context)
+        errors.offset = errors.offset + self._lift(errors.background, signal, context)
         return errors
 
     def scatter(self, signal: Tensor, sensors: Tensor, variables: Tensor) -> Tensor:
@@ -117,7 +122,22 @@ class Calibration(nn.Module):
         quiet, loud = self.log_sizes.exp()[:, variables]
         factors = (self.log_factors[sensors] * (sensors > 0)).exp()
         sizes = (quiet * factors * (1 - loudness), loud * factors * loudness)
-        return Context((1 - gain, gain), (quiet, loud), sizes, sensors, variables)
+        background = 1 - gain
+        if self.warps.any():  # The slope of asinh.
+            background = torch.where(self.warps[variables], (1 - gain.square()).clamp(min=1e-12).sqrt(), background)
+        return Context((background, gain), (quiet, loud), sizes, sensors, variables)
+
+    def _lift(self, background: Tensor, signal: Tensor, context: Context) -> Tensor:
+        r"""Under a transform, backgrounds add in plain units: :math:`\mathrm{asinh}(\sinh s + \sinh b) - s`."""
+        linear = background * context.shares[0]
+        if not self.warps.any():
+            return linear
+        knee = self.gain_knee[context.variables]
+        level = (signal / knee).clamp(max=_LOUDEST)
+        growth = level.exp()
+        plain = (growth - 1 / growth) / 2 + (background / knee).clamp(-_LOUDEST / 3, _LOUDEST).sinh()
+        lifted = (plain + (plain.square() + 1).sqrt()).log()
+        return torch.where(self.warps[context.variables], knee * (lifted - level), linear)
 
     def penalty(self) -> Tensor:
         """Wide priors, which only keep what the readings say nothing about from drifting."""

@@ -16,7 +16,7 @@ class Context:
     """What a term may depend on, for each predicted reading.
 
     Attributes:
-        shares: How far a change of the background moves it, and a change of gain. They add up to 1.
+        shares: How far a change of the background moves it, and a change of gain.
         levels: The typical error without a signal, and with a strong one.
         sizes: What it has of each of those.
         sensors: Which of the calibrated ones it is, from 1; 0 for any other.
@@ -36,6 +36,7 @@ class Errors:
 
     Attributes:
         offset: The mean.
+        background: What is added to the reading of no signal. `Calibration` makes it part of the offset.
         variance: Of the part that is new in every reading.
         lasting: The variance of the part that one sensor keeps through a case's windows.
         window: Loadings of standard normal effects that a window's sensors share,
@@ -44,6 +45,7 @@ class Errors:
     """
 
     offset: Tensor
+    background: Tensor
     variance: Tensor
     lasting: Tensor
     window: list[Tensor] = field(default_factory=list)
@@ -53,7 +55,7 @@ class Errors:
     @classmethod
     def none(cls, like: Tensor) -> "Errors":
         zero = like.new_zeros(()).expand_as(like)
-        return cls(zero, zero, zero)
+        return cls(zero, like.new_zeros(()), zero, zero)
 
     def as_gaussian(self, power: float) -> "Errors":
         r"""Gaussian errors that are as informative, under a ``power`` on the likelihood.
@@ -174,8 +176,10 @@ class SensorOffsets(ErrorTerm):
         return torch.stack([self.offsets[0], pad((gains - gains.quantile(0.5, 0)).flatten(), (1, 0))])
 
     def add_to(self, errors: Errors, context: Context) -> None:
-        for offsets, doubt, share in zip(self.centred, self.doubt, context.shares):
-            errors.offset = errors.offset + share * (offsets[context.sensors] * (context.sensors > 0))
+        background, gain = self.centred[:, context.sensors] * (context.sensors > 0)
+        errors.background = errors.background + background
+        errors.offset = errors.offset + context.shares[1] * gain
+        for doubt, share in zip(self.doubt, context.shares):
             errors.lasting = errors.lasting + share.square() * doubt[context.sensors]
 
     def penalty(self) -> Tensor:
@@ -201,8 +205,9 @@ class SharedOffset(ErrorTerm):
         self.register_buffer("assumed", torch.zeros(2, variables))
 
     def add_to(self, errors: Errors, context: Context) -> None:
-        for offsets, share in zip(torch.lerp(self.assumed, self.offsets, self.seen[:, None]), context.shares):
-            errors.offset = errors.offset + share * offsets[context.variables]
+        background, gain = torch.lerp(self.assumed, self.offsets, self.seen[:, None])[:, context.variables]
+        errors.background = errors.background + background
+        errors.offset = errors.offset + context.shares[1] * gain
         if not self.seen[1] and self.assumed.any():
             errors.case.append(context.shares[1] * self.assumed[1, context.variables] / 2)
 

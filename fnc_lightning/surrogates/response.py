@@ -30,7 +30,7 @@ class Expected:
     """A prediction of features, the instrument's noise included. The others are shaped like its mean.
 
     Attributes:
-        signal: How far the true value is above the least in the runs, scaled.
+        signal: How far the true value's feature is above that of the least in the runs.
         slope: Of the feature in the scaled true value.
         noise: The variance that the instrument adds.
         bias: The change for one standard deviation of the sensor's bias.
@@ -87,8 +87,8 @@ class Response:
         by_sensor = (mean.cpu().numpy()[index.reshape(len(self.sites), -1)] * weights[..., None]).sum(1)
         lowest = (surrogate.bank or surrogate.runs).extremes(SOLUTION)[0]
         lowest = scaling.interpolator.stencil(scaling.points(self.sites.positions)).nearby(lowest)
-        self._lowest = self._by_window(lowest.cpu().numpy())
         self._describe_sensors(by_sensor / weights.sum(1, keepdims=True))
+        self._least = self._feature(self._plain(self._by_window(lowest.cpu().numpy())[:, None]))
 
     def features(self, values: Sequence[np.ndarray]) -> Tensor:
         """Of each window's ``(sensors, channels)``, as ``(windows, features)``; NaN for what was not read."""
@@ -118,9 +118,9 @@ class Response:
         shape = torch.broadcast_shapes(hidden.shape[:2], conditions.shape[:2], index.shape[:-1])
         true = self._emulator(torch.cat([hidden.expand(*shape, -1), conditions.expand(*shape, -1)], -1), index)
         true = self._averaged(true) if self._averages else true
-        signal = (true.mean - self._lowest[:, None]).clamp(min=0)
         if self._is_curved:
-            return self._regressed(true, signal)
+            return self._regressed(true)
+        signal = (true.mean - self._least).clamp(min=0)
         noise = self._noise.square()[:, None].expand_as(signal)
         variance = true.variance + noise
         prediction = replace(true, variance=variance, mean=true.mean.expand_as(variance))
@@ -166,7 +166,7 @@ class Response:
         censors = any(end.isfinite().any() for end in self._ends)
         self._is_curved = bool(self._warps.any() or self._relative.any() or censors)
 
-    def _regressed(self, true: Prediction, signal: Tensor) -> Expected:
+    def _regressed(self, true: Prediction) -> Expected:
         r"""By statistical linearisation: the slope is :math:`\mathrm{Cov}(\phi, f) / \mathrm{Var} f`."""
         total = true.total_variance + 1e-8
         deviation = total.sqrt()
@@ -187,6 +187,7 @@ class Response:
             noise = noise + weight * (own_square - own * own)
         slope = cross / deviation
         plain = self._plain(true.mean)
+        signal = (self._feature(plain) - self._least).clamp(min=0)
         gain = torch.where(self._is_warped > 0, (1 + plain.square()).rsqrt() / self._scales, 1.0)
         # A reading that is sure to be censored has no spread, and must not count for more than an exact one.
         least = (0.5 * gain * self._noise[:, None]).square() + LEAST_NOISE**2

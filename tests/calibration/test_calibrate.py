@@ -80,6 +80,17 @@ def test_scatter_does_not_vouch_for_a_loud_prediction():
     assert abs(preference(0.3) - preference(0.05)) < 0.1 * 40  # Nats in a window.
 
 
+def test_under_a_transform_a_background_adds_in_plain_units():
+    calibration = Calibration(1, 1, 1, 1, 0).requires_grad_(False)
+    calibration.warps.fill_(True)
+    calibration.gain_knee.fill_(0.5)
+    calibration.terms["shared"].offsets[0] = 0.5 * np.arcsinh(3.0)
+    plain = torch.tensor([0.0, 0.5, 3.0, 100.0])
+    signal = 0.5 * plain.asinh()
+    offset = calibration(signal, torch.zeros(4, dtype=torch.long), torch.zeros(4, dtype=torch.long)).offset
+    torch.testing.assert_close(((signal + offset) / 0.5).sinh(), plain + 3)
+
+
 def test_sensors_go_where_past_cases_were_and_others_are_still_found(drift_model, tmp_path):
     cases = drifts(160, 1, windows=2)
     past = write_readings(tmp_path / "past.csv", cases.isel(case=(cases.source > 0.62).values), SENSORS, 0.1)
