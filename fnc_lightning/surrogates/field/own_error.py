@@ -15,14 +15,14 @@ _SUBSETS = 16
 _POINTS = 8
 _MOST_RUNS = 3000
 _NEIGHBOURS = 4
-_MOST_OVERFIT = 1.0  # From here on, the likelihood counts for next to nothing.
+_MOST_OVERFIT = 1.0  # Also of any one run: among few, a single wild one would else decide.
 
 
 def measure_own_error(field: FieldSurrogate, runs: Ensemble, split: Split) -> dict[str, float]:
     r"""Set the field's `own_error`, and return the measurements behind it.
 
-    The ``overfit`` :math:`g` is how much worse held-out runs score than training runs, in nats a value. A fit that
-    has used up some of the runs' scatter is too sure of itself, and errs by what it has used.
+    The ``overfit`` :math:`g` is how much worse the runs that were set aside score than training runs, in nats a value.
+    A fit that has used up some of the runs' scatter is too sure of itself, and errs by what it has used.
 
     What it has failed to fit pulls the hidden numbers the same way in runs that are alike. That is the ``underfit``
     :math:`u`: the correlation between neighbouring runs' scores, the gradients of their log-likelihoods.
@@ -36,9 +36,13 @@ def measure_own_error(field: FieldSurrogate, runs: Ensemble, split: Split) -> di
     The factors make 90% intervals cover 90% in simulated cases of one and of eight windows.
     """
     with torch.no_grad():
-        losses = [_mean_loss(field, runs.select(each[: _MOST_RUNS // 3])) for each in (split.training, split.held_out)]
+        fitted, aside = (
+            _run_losses(field, runs.select(each[: _MOST_RUNS // 3]))
+            for each in (split.training, np.r_[split.held_out, split.unseen])
+        )
         nonlinearity = max(0.0, 1 - _relative_error(field))
-    overfit = min(_MOST_OVERFIT, max(0.0, losses[1] - losses[0]))
+    worst = fitted.median() + _MOST_OVERFIT
+    overfit = float((aside.minimum(worst).mean() - fitted.minimum(worst).mean()).clamp(0, _MOST_OVERFIT))
     underfit = max(0.0, _score_correlation(field))
     correlation = min(1.0, 1.5 * overfit + 0.11 * nonlinearity)
     field.measured_error = torch.tensor([np.exp(4 * overfit), correlation, underfit], dtype=torch.float32)
@@ -65,9 +69,9 @@ def _subsets(field: FieldSurrogate) -> range:
     return range(max(3, round(_SUBSETS / len(field.spread) ** 0.5)))
 
 
-def _mean_loss(field: FieldSurrogate, runs: Ensemble) -> float:
+def _run_losses(field: FieldSurrogate, runs: Ensemble) -> Tensor:
     losses = [field_losses(field, runs, _POINTS, torch.Generator().manual_seed(seed)) for seed in _subsets(field)]
-    return float(torch.cat(losses).mean())
+    return torch.stack(losses).mean(0)
 
 
 @torch.enable_grad()
