@@ -30,7 +30,7 @@ def calibration_sentences(found: Mapping[str, Any]) -> list[str]:
         loud = f"a factor of {own['loud']:.3g}" if own["linear_below"] else f"{own['loud']:.2g}{units}"
         sentences.append(
             f"Beyond the instrument's noise, the simulator's {name} is typically off by {own['quiet']:.2g}{units} "
-            f"without a signal, and by {loud} with a strong one."
+            f"where it is low, and by {loud} where it is high."
         )
     if found["freedom"] < 10:
         sentences.append(
@@ -41,10 +41,11 @@ def calibration_sentences(found: Mapping[str, Any]) -> list[str]:
         f"{found['lasting']:.0%} of that error's variance lasts through a case. So against it, windows do not count "
         f"in full: {worth}."
     )
-    sentences += [f"The sensor {each['sensor']} {each['finding']}." for each in found["sensors"]]
+    sentences += [f"All sensors {each}." for each in found["shared"]]
+    opening = "Beyond that, the" if found["shared"] else "The"
+    sentences += [f"{opening} sensor {each['sensor']} {each['finding']}." for each in found["sensors"]]
     if not found["sensors"]:
         sentences.append("No sensor stands out as faulty or shifted.")
-    sentences += [f"All sensors {each}." for each in found["shared"]]
     if population := found["population"]:
         ranges = [f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in population["ranges"].items()]
         sentences.append(

@@ -49,12 +49,12 @@ class _Units:
         return float(np.exp(error * self._scale) if self.linear_below else error * self._scale)
 
     def shift(self, offset: float, loud: bool) -> str:
-        """Such as "2.1 dB too high with a signal"."""
+        """Such as "too high by 2.1 dB where strength is low"."""
         side = "high" if offset > 0 else "low"
-        when = f"of {self.name} {'with' if loud else 'without'} a signal"
+        when = f"where {self.name} is {'high' if loud else 'low'}"
         if loud and self.linear_below:
-            return f"too {side} by a factor of {self.loud(abs(offset)):.2g} in readings {when}"
-        return f"too {side} by {self.quiet(abs(offset)):.2g} {self.units}".rstrip() + f" in readings {when}"
+            return f"too {side} by a factor of {self.loud(abs(offset)):.2g} {when}"
+        return f"too {side} by {self.quiet(abs(offset)):.2g} {self.units}".rstrip() + f" {when}"
 
 
 @torch.no_grad()
@@ -65,9 +65,9 @@ def findings(surrogate: Surrogate, cases: Sequence[PastCase], drawn: Sequence[Dr
     space = surrogate.spaces[SOLUTION]
     units = [_Units(surrogate, calibration, number) for number in range(len(space.variables))]
     variables = torch.arange(len(units), device=surrogate.device)
-    strong = _strong_signals(drawn, len(units))
-    signals = torch.stack([0 * strong, strong])
-    # Without a signal and with a strong one: how far each is of either kind, ``(signals, kinds, variables)``.
+    signals = _usual_signals(drawn, len(units))
+    signals[0] *= ~calibration.warps  # Under a transform, low values are told as a background.
+    # For low values and for high ones: how far each is of either kind, ``(signals, kinds, variables)``.
     mixing = torch.stack(calibration.context(signals, 0 * variables, variables).shares, 1).cpu().numpy()
     errors = calibration(signals, 0 * variables, variables)
     doubt = calibration.terms["sensors"].doubt[:, :1]
@@ -132,14 +132,14 @@ def _population(surrogate: Surrogate, calibration: Calibration) -> dict[str, Any
     return {"share": float(calibration.population.share), "ranges": ranges}
 
 
-def _strong_signals(drawn: Sequence[Drawn], variables: int) -> Tensor:
-    """What one predicted reading in twenty exceeds, for each variable."""
+def _usual_signals(drawn: Sequence[Drawn], variables: int) -> Tensor:
+    """The range of nine predicted readings in ten, ``(2, variables)``. Beyond it, errors are only extrapolated."""
     signals: list[list[Tensor]] = [[] for _ in range(variables)]
     for part in (part for case in drawn for part in case.parts):
         signal = (part.expected.prediction.log_weights.softmax(-1)[..., None] * part.expected.signal).sum(2)[0]
         for number, own in enumerate(signals):
             own.append(signal[..., part.variables == number].flatten())
-    return torch.stack([torch.cat(own).quantile(0.95) for own in signals])
+    return torch.stack([torch.stack([torch.cat(own).quantile(level) for own in signals]) for level in (0.05, 0.95)])
 
 
 def _suspects(
