@@ -82,6 +82,7 @@ def test_the_monitoring_example(capsys):
     before, after = (xr.load_dataset(f"{name}.nc") for name in ("before", "after"))
     assert (after.rate_std / after.rate_mean).median() > (before.rate_std / before.rate_mean).median()
     assert "lasts through a case" in capsys.readouterr().out and "Without truth" in Path("report.html").read_text()
+    assert "read in 4 windows" in Path("report.html").read_text()
 
 
 def test_the_readme_on_your_own_data():

@@ -162,6 +162,7 @@ def _find(
         findings,
         value_map=planner.value_map(own.sites),
         detection=detection,
+        windows=planner.question.windows,
         by_windows=error_by_windows(planner, own),
         calibration=model.calibration,
     )

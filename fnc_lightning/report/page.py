@@ -44,6 +44,7 @@ class Findings:
         warnings: Reasons for doubt. The page adds the posterior's and those that the scores give.
         value_map: What one more sensor would gain at each node.
         detection: Its scores on given runs, if that is the goal.
+        windows: In how many the sensors are expected to be read.
         by_windows: The layout's expected error for some numbers of windows.
         calibration: What was found about the simulator, if the model is calibrated.
     """
@@ -60,6 +61,7 @@ class Findings:
     warnings: Sequence[str] = ()
     value_map: np.ndarray | None = None
     detection: Mapping[str, Any] | None = None
+    windows: int = 1
     by_windows: Mapping[int, float] | None = None
     calibration: Mapping[str, Any] | None = None
 
