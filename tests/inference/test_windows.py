@@ -175,3 +175,10 @@ def test_readings_in_too_small_a_unit_draw_one(tmp_path, kind):
     model = trained(xr.Dataset({"u": (("run", "x"), u)}, {"x": x}), tmp_path, kind)
     with pytest.warns(fnc.TrustWarning):
         model.infer(x[::3], u[0, ::3] / 1000, 0.01)
+
+
+def test_the_most_extreme_run_is_not_unlike_the_runs(tmp_path):
+    x = np.linspace(0, 1, 21)
+    u = np.exp(1.5 * smooth(x, 2000, 0.2))
+    model = trained(xr.Dataset({"u": (("run", "x"), u)}, {"x": x}), tmp_path, "gaussian")
+    assert not model.infer([0.5], [u[:, 10].max()], 0.05).warnings

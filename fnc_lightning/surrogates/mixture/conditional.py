@@ -22,6 +22,7 @@ __all__ = ["LocalConditional", "LocalLayout", "local_surprise"]
 
 _MOST_KEPT_GAINS = 2e7
 _DRAWS_AT_ONCE = 256
+_RARE = 2.0  # As a normal score.
 _REFERENCE_RUNS = 1000
 
 
@@ -36,6 +37,7 @@ class LocalLayout:
         self._read = np.concatenate([each.read for each in self._features.values()])
         moments = FeatureMoments.joined([each.moments(each.sensed()) for each in self._features.values()], self._read)
         self.sum = GaussianSum(surrogate.runs.neighbourhoods, moments)
+        self._moments = moments
         self._centre = moments.mean.mean(0)
         self._variance = moments.mean.var(0) + moments.variance.mean(0)
 
@@ -55,8 +57,12 @@ class LocalLayout:
         """
         if SOLUTION not in readings or not np.isfinite(readings[SOLUTION].values).any():
             return np.empty(0)
-        misfit = self._misfits({field: each.values[None] for field, each in readings.items()})
-        return np.max([normal_scores(misfit[:, at], *(each[:, at] for each in self._references)) for at in (0, 1)], 0)
+        values = {field: each.values[None] for field, each in readings.items()}
+        misfit = self._misfits(values)
+        scores = np.max([normal_scores(misfit[:, at], *(each[:, at] for each in self._references)) for at in (0, 1)], 0)
+        nearest = ((self.features(values) - self._moments.mean).square() / self._moments.variance).mean(1).min()
+        # What one of the runs gives, to within the noise, may be rare but is not unlike them.
+        return scores.clip(max=_RARE) if nearest < 1 else scores
 
     @cached_property
     def _references(self) -> list[np.ndarray]:
