@@ -28,7 +28,8 @@ def fit_population(surrogate: Surrogate, drawn: Sequence[Drawn]) -> list[Drawn]:
     """
     assert surrogate.calibration is not None
     population = surrogate.calibration.population
-    if not len(population.shift):
+    if not (len(population.shift) and drawn):
+        population.share.zero_()
         return list(drawn)
     before = Prior.of(surrogate)
     hidden = torch.cat([case.hidden for case in drawn])

@@ -183,3 +183,10 @@ def test_few_readings_leave_it_cautious_and_bad_requests_are_refused(drift_model
         drift_model.calibrate(readings, NOISE, out=drift_model.folder)
     with pytest.raises(fnc.InputError, match="knows nothing"):
         drift_model.calibrate(readings, NOISE, pd.DataFrame({"case": ["other"], "size": [1.5]}), tmp_path / "other")
+
+
+def test_a_single_case_with_its_truth_can_be_left_out(drift_model, tmp_path):
+    case = drifts(1, 1, windows=2)
+    readings = write_readings(tmp_path / "past.csv", case, SENSORS, NOISE)
+    truth = pd.DataFrame({"case": [0], "source": case.source, "size": case["size"]})
+    assert drift_model.calibrate(readings, NOISE, truth, tmp_path / "model").calibration["check"]["cases"] == 1
