@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fnc_lightning.cores import side_by_side
 from fnc_lightning.design.constraints import Constraints
 from fnc_lightning.design.goals import Goal
 from fnc_lightning.design.measurements import Measurements
-from fnc_lightning.design.objective import Learning, Objective, best_by_screening
+from fnc_lightning.design.objective import Learning, Objective
+from fnc_lightning.design.screening import best_by_screening
 from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.belief import Belief
 
@@ -36,7 +38,7 @@ class _InFolds:
 class CrossFitted(Objective):
     """The mean of `Learning` over the folds of a belief."""
 
-    exchange_rounds = 4
+    exchange_rounds = Learning.exchange_rounds
 
     def __init__(
         self, folds: Sequence[Belief], goal: Goal, constraints: Constraints, seed: int, conditions_known: bool
@@ -48,7 +50,8 @@ class CrossFitted(Objective):
         return _InFolds([fold.options(sites) for fold in self._folds])
 
     def loss(self, layout: _InFolds) -> Tensor:
-        return torch.stack([fold.loss(own) for fold, own in zip(self._folds, layout.parts)]).mean()
+        losses = side_by_side(lambda each: each[0].loss(each[1]), zip(self._folds, layout.parts))
+        return torch.stack(list(losses)).mean()
 
     def error(self, layout: _InFolds) -> float:
         return float(np.mean([fold.error(own) for fold, own in zip(self._folds, layout.parts)]))
@@ -64,7 +67,7 @@ class CrossFitted(Objective):
         def gains(some: np.ndarray, scenarios: int) -> np.ndarray:
             return np.mean([own(some, scenarios) for own in each], 0)
 
-        return best_by_screening(gains, self._folds[0].scenarios, among, costs, _LOOKS)
+        return best_by_screening(gains, (*_LOOKS, self._folds[0].scenarios), among, costs)
 
     def information(self, layout: _InFolds) -> float:
         return self._folds[0].information(layout.parts[0])

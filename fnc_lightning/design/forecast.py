@@ -17,7 +17,6 @@ Real runs can be the scenarios too. The error is then that of :math:`\sum_k r_k 
 does not take the mixture at its word.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,24 +26,33 @@ from torch import Tensor
 from fnc_lightning.design.measurements import Measurements, times
 from fnc_lightning.design.target import Target
 
-__all__ = ["Forecast"]
+__all__ = ["SCENARIOS", "Forecast", "Rows"]
 
-_SCENARIOS = 1024  # Time grows with them; with fewer, the search fits their noise.
+SCENARIOS = 1024  # Time grows with them; with fewer, a search fits their noise.
 _MOVING_DIRECTIONS = 8  # Of the target, along which readings move components' means apart. Time grows with them.
-_NUMBERS_AT_ONCE = 500_000  # Keeps a step in the processor's cache.
 
 
 @dataclass(frozen=True)
-class _Step:
-    """What each option would add: the rows of `Forecast`, with a dimension for the options after the components."""
+class Rows:
+    """What each option would add to :math:`L_k` and :math:`G_k`, with the dimensions ``(components, options)`` first.
+
+    Attributes:
+        loadings: On the earlier values, ``(values, earlier values)``.
+        root: On its own, ``(values, values)``.
+        whitening: The root's inverse.
+        cross: ``(values, directions)``.
+        variance: What it leaves of the target's.
+    """
 
     loadings: Tensor
+    root: Tensor
     whitening: Tensor
     cross: Tensor
-    innovations: Tensor
     variance: Tensor
-    log_joint: Tensor
-    estimates: Tensor
+
+    @property
+    def log_volume(self) -> Tensor:
+        return self.root.diagonal(dim1=-2, dim2=-1).log().sum(-1).float()
 
 
 @dataclass(frozen=True)
@@ -80,11 +88,11 @@ class Forecast:
     truth: Tensor | None
 
     @classmethod
-    def without_sensors(cls, log_weights: Tensor, target: Target, seed: int, real: bool = False) -> "Forecast":
+    def without_sensors(cls, log_weights: Tensor, target: Target, seed: int, scenarios: int, real: bool) -> "Forecast":
         moments = target.moments
         components = len(log_weights)
         variance = target.variance
-        count = len(moments.observed) if real else _SCENARIOS if components > 1 else 1
+        count = len(moments.observed) if real else scenarios if components > 1 else 1
         sizes = (moments.scatter.shape[-1], moments.basis.shape[-1], moments.mean.shape[-1])
         rows = [moments.mean.new_zeros(components, 0, size) for size in sizes] + [
             log_weights.new_zeros(components, 0, count)
@@ -127,98 +135,79 @@ class Forecast:
             truth=None,
         )
 
-    def thinned(self, scenarios: int) -> "Forecast":
-        """With only the first few scenarios."""
-        names = ("labels", "innovations", "log_joint", "estimates")
-        return replace(self, **{name: getattr(self, name)[..., :scenarios] for name in names})
-
     def error(self) -> Tensor:
         """The share of the target's variance that is expected to stay unexplained."""
-        return self._error(self.variance[:, None], self.log_joint[:, None], self.estimates[:, None])[0]
+        # The floor keeps the exponential away from denormal numbers, which are very slow.
+        weights = (self.log_joint - self.log_joint.amax(0).detach()).clamp(min=-40).exp()
+        weights = weights / weights.sum(0)
+        weighted = weights[:, None] * self.estimates
+        mean = torch.cat([weighted.sum(0), self.resting.T @ weights])
+        if self.truth is None:
+            squares = (weighted * self.estimates).sum((0, 1)) + self.resting.square().sum(1) @ weights
+            between = squares - mean.square().sum(0)
+        else:
+            between = (mean - self.truth).square().sum(0)
+        return self.log_weights.exp().double() @ self.variance + between.mean()
 
     def information(self) -> Tensor:
         """The expected information gain about everything, in nats."""
         return -self.log_joint.logsumexp(0).mean()
-
-    def errors(self, options: Measurements, among: Tensor, scenarios: int) -> Tensor:
-        """`error` with each of some options added, from the first few scenarios."""
-        steps = self._steps(options, among, scenarios)
-        return torch.cat([self._error(step.variance, step.log_joint, step.estimates) for step in steps])
-
-    def informations(self, options: Measurements, among: Tensor, scenarios: int) -> Tensor:
-        return torch.cat([-step.log_joint.logsumexp(0).mean(1) for step in self._steps(options, among, scenarios)])
 
     def add(self, sensors: Measurements) -> "Forecast":
         """With all of these sensors as well."""
         if not len(sensors):
             return self
         option = sensors.together()
-        step = self._step(option, len(self.labels))
-        whitening = step.whitening[:, 0]
-        loadings = step.loadings[:, 0]
+        rows = self.rows(option)
+        whitening = rows.whitening[:, 0]
+        loadings = rows.loadings[:, 0]
+        cross = rows.cross[:, 0]
+        scenarios = len(self.labels)
+        residuals = self.readings(option, rows, scenarios)[:, 0].T.contiguous() - option.mean.mT.float()
+        innovations = _mix(whitening.float(), residuals.baddbmm_(loadings.float(), self.innovations, alpha=-1))
+        misfit = innovations.square().sum(1) - self.misfit_of_errors(option, scenarios).T
         return replace(
             self,
             scatter=torch.cat([self.scatter, whitening @ (option.scatter[:, 0] - loadings @ self.scatter)], 1),
             basis=torch.cat([self.basis, whitening @ (option.basis[:, 0] - loadings @ self.basis)], 1),
-            cross=torch.cat([self.cross, step.cross[:, 0]], 1),
-            innovations=torch.cat([self.innovations, step.innovations[:, 0]], 1),
-            variance=step.variance[:, 0],
-            log_joint=step.log_joint[:, 0],
-            estimates=step.estimates[:, 0],
+            cross=torch.cat([self.cross, cross], 1),
+            innovations=torch.cat([self.innovations, innovations], 1) if loadings.numel() else innovations,
+            variance=rows.variance[:, 0],
+            log_joint=self.log_joint - rows.log_volume - misfit / 2,
+            estimates=self.estimates + _mix(cross[..., :_MOVING_DIRECTIONS].mT.float(), innovations),
         )
 
-    def _steps(self, options: Measurements, among: Tensor, scenarios: int) -> Iterator[_Step]:
-        scenarios = min(scenarios, len(self.labels))
-        each = len(self.log_weights) * scenarios * max(self.estimates.shape[1], options.mean.shape[-1] // 2)
-        return (self._step(options[some], scenarios) for some in among.split(max(1, _NUMBERS_AT_ONCE // each)))
-
-    def _step(self, options: Measurements, scenarios: int) -> _Step:
+    def rows(self, options: Measurements) -> Rows:
         shared = options.basis.flatten(0, 2) @ self.basis.flatten(0, 1).T
         shared = shared.view(*options.basis.shape[1:3], *self.basis.shape[:2]).movedim(2, 0)
         loadings = times(options.scatter, self.scatter.mT) + shared
         root, whitening = _root_and_inverse(options.covariance - _mix(loadings, loadings.mT), options.noise)
         cross = _mix(whitening, options.cross - times(loadings, self.cross))
-        variance = self.variance[:, None] - cross[..., 0 if self.truth is None else _MOVING_DIRECTIONS :].square().sum(
-            (2, 3)
-        )
+        explained = cross if self.truth is None else cross[..., _MOVING_DIRECTIONS:]
+        return Rows(loadings, root, whitening, cross, self.variance[:, None] - explained.square().sum((2, 3)))
 
-        expected = times(loadings.float(), self.innovations[..., :scenarios]) + options.mean[..., None].float()
-        volume = root.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True).float()
-        if self.truth is None:
-            labels = self.labels[:scenarios]
-            values = options.mean.shape[-1]
-            normal = np.random.default_rng([self.seed, self.cross.shape[1]]).standard_normal(
-                (scenarios, values), np.float32
-            )
-            draws = torch.as_tensor(normal.T, device=labels.device)
-            readings = expected.gather(0, labels.expand(1, *expected.shape[1:]))
-            readings = readings + torch.einsum("nouv,vn->oun", root.float()[labels], draws)
-            own = _log_det(options.noise).float().expand(len(root), -1)[labels].T + draws.square().sum(0)
-        else:
-            readings = options.observed[..., :scenarios]
-            own = volume.new_zeros(())
-        innovations = _mix(whitening.float(), readings - expected)
-        squares = innovations[:, :, 0].square() if innovations.shape[2] == 1 else innovations.square().sum(2)
-        log_joint = torch.add(self.log_joint[:, None, :scenarios] - volume, squares - own, alpha=-0.5)
-        estimates = self.estimates[:, None, :, :scenarios] + _mix(
-            cross[..., :_MOVING_DIRECTIONS].mT.float(), innovations
-        )
-        return _Step(loadings, whitening, cross, innovations, variance, log_joint, estimates)
+    def readings(self, options: Measurements, rows: Rows, scenarios: int) -> Tensor:
+        """In the first few scenarios, ``(scenarios, options, values)``."""
+        if self.truth is not None:
+            return options.observed[0, ..., :scenarios].permute(2, 0, 1)
+        labels = self.labels[:scenarios]
+        earlier = self.innovations[labels, :, torch.arange(scenarios, device=labels.device)]
+        normal = torch.cat([earlier, self._draws(options, scenarios)], 1)
+        roots = torch.cat([rows.loadings, rows.root], -1).float()
+        return options.mean.float()[labels] + torch.einsum("sovn,sn->sov", roots[labels], normal)
 
-    def _error(self, variance: Tensor, log_joint: Tensor, estimates: Tensor) -> Tensor:
-        # The floor keeps the exponential away from denormal numbers, which are very slow.
-        weights = (log_joint - log_joint.amax(0).detach()).clamp(min=-40).exp()
-        total = weights.sum(0)
-        weighted = weights[:, :, None] * estimates
-        mean = weighted.sum(0) / total[:, None]
-        if self.resting.shape[1]:
-            mean = torch.cat([mean, torch.tensordot(self.resting.T, weights, 1).transpose(0, 1) / total[:, None]], 1)
-        if self.truth is None:
-            squares = (weighted * estimates).sum(0).sum(1) + torch.tensordot(self.resting.square().sum(1), weights, 1)
-            between = squares / total - mean.square().sum(1)
-        else:
-            between = (mean - self.truth[:, : log_joint.shape[-1]]).square().sum(1)
-        return self.log_weights.exp().double() @ variance + between.mean(1)
+    def misfit_of_errors(self, options: Measurements, scenarios: int) -> Tensor:
+        """Minus twice the log density of those readings' errors, ``(scenarios, options)``."""
+        if self.truth is not None:
+            return self.truth.new_zeros(scenarios, 1)
+        log_det = _log_det(options.noise).float().expand(len(self.log_weights), -1)
+        return log_det[self.labels[:scenarios]] + self._draws(options, scenarios).square().sum(1, keepdim=True)
+
+    def _draws(self, options: Measurements, scenarios: int) -> Tensor:
+        """All options read the same noise, so that none wins by its luck."""
+        generator = np.random.default_rng([self.seed, self.cross.shape[1]])
+        normal = generator.standard_normal((scenarios, options.mean.shape[-1]), np.float32)
+        return torch.as_tensor(normal, device=self.labels.device)
 
 
 def _labels(log_weights: Tensor, count: int) -> Tensor:

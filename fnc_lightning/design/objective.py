@@ -1,7 +1,7 @@
 """What a layout is chosen to minimise."""
 
+import copy
 import itertools
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, Protocol
 
@@ -12,23 +12,20 @@ from torch import Tensor
 
 from fnc_lightning.core.ensemble import CONDITIONS, SOLUTION
 from fnc_lightning.design.constraints import Constraints
-from fnc_lightning.design.forecast import Forecast
+from fnc_lightning.design.forecast import SCENARIOS, Forecast
 from fnc_lightning.design.goals import Goal, goal_variables
 from fnc_lightning.design.measurements import Measurements
+from fnc_lightning.design.screening import Gains, Screen, best_by_screening
 from fnc_lightning.design.target import Target
 from fnc_lightning.sensors.sites import Sites
 from fnc_lightning.surrogates.belief import Belief, Sensed
 
-__all__ = ["Learning", "Objective", "best_by_screening", "survivors"]
+__all__ = ["Learning", "Objective", "survivors"]
 
-# All options get a rough look, an eighth of them a closer one, and the best few an exact one.
-_ROUGH = 48
-_CLOSER = 192
-_FINALISTS = 16
+_MOST_SCENARIOS = 3072
+_SIMULATED_READINGS = 32_768  # In all scenarios of a search. Its memory grows with them.
 _CONDITIONS_NOISE = 0.03  # Of their spread.
 _FAILURE_SAMPLES = 16  # Each costs a whole forecast.
-
-_Gains = Callable[[np.ndarray, int], np.ndarray]  # Of some options, in so many of the first scenarios.
 
 
 class Objective(Protocol):
@@ -70,6 +67,8 @@ class Learning(Objective):
     With ``real``, the scenarios are the belief's real runs. With ``conditions_known``, those will be read as well.
     """
 
+    exchange_rounds = 4
+
     @torch.no_grad()
     def __init__(
         self,
@@ -97,8 +96,21 @@ class Learning(Objective):
         self.conditions_known = conditions_known
         self._conditions = Measurements.of(_read_conditions(belief), self.target) if conditions_known else None
         self._empty = self._start(seed, real)
-        self.scenarios = len(self._empty.labels)
         self._installed = self.options(constraints.existing) if constraints.existing else None
+
+    @property
+    def scenarios(self) -> int:
+        return len(self._empty.labels)
+
+    def thorough(self, sensors: int) -> "Learning":
+        """With as many scenarios as a search for so many sensors can afford. Once readings come in, someone waits."""
+        values = (sensors + len(self._installed or ())) * self.belief.scalings[SOLUTION].space.model_channels
+        affordable = _SIMULATED_READINGS // (values * len(survivors(sensors, self.failure)))
+        if self._pending or affordable <= SCENARIOS:
+            return self
+        thorough = copy.copy(self)
+        thorough._empty = self._start(self.seed, self.real, min(affordable, _MOST_SCENARIOS))
+        return thorough
 
     def options(self, sites: Sites, points: Tensor | None = None) -> Measurements:
         """The sites' sensors, at their own positions or moved to ``points`` in the unit box."""
@@ -122,15 +134,16 @@ class Learning(Objective):
 
     def gains(self, layout: Measurements, options: Measurements, among: np.ndarray) -> np.ndarray:
         """Simulated afresh: in the scenarios that the layout was fitted to, every change looks worse."""
-        start = self._start(self.seed + 1, False).thinned(_CLOSER)
-        return self._gains(self._terms(layout, start), options, among, _CLOSER)
+        start = self._start(self.seed + 1, False, SCENARIOS // 4)
+        return self._gains(self._terms(layout, start), options, among, SCENARIOS // 4)
 
     def best_addition(
         self, layout: Measurements, options: Measurements, among: np.ndarray, costs: np.ndarray | None = None
     ) -> int:
-        return best_by_screening(self.gains_in_scenarios(layout, options), self.scenarios, among, costs)
+        looks = (self.scenarios // 16, self.scenarios // 4, self.scenarios)
+        return best_by_screening(self.gains_in_scenarios(layout, options), looks, among, costs)
 
-    def gains_in_scenarios(self, layout: Measurements, options: Measurements) -> _Gains:
+    def gains_in_scenarios(self, layout: Measurements, options: Measurements) -> Gains:
         return partial(self._gains, self._terms(layout, self._empty), options)
 
     def information(self, layout: Measurements) -> float:
@@ -147,18 +160,17 @@ class Learning(Objective):
         some = torch.as_tensor(among, device=options.mean.device)
         total = torch.zeros(len(some), device=some.device)
         for weight, forecast in terms:
-            if self._by_information:
-                total += weight * (forecast.informations(options, some, scenarios) - forecast.information())
-            else:
-                total += weight * (forecast.error() - forecast.errors(options, some, scenarios))
+            screen = Screen(forecast, scenarios)
+            gains = screen.information_gains if self._by_information else screen.error_gains
+            total += weight * gains(options, some)
         return total.nan_to_num(-torch.inf).cpu().double().numpy()
 
     @cached_property
     def _fresh(self) -> Forecast:
         return self._start(self.seed + 1, self.real)
 
-    def _start(self, seed: int, real: bool) -> Forecast:
-        start = Forecast.without_sensors(self.belief.log_weights, self.target, seed, real)
+    def _start(self, seed: int, real: bool, scenarios: int = SCENARIOS) -> Forecast:
+        start = Forecast.without_sensors(self.belief.log_weights, self.target, seed, scenarios, real)
         for read in self._pending:
             start = start.given(read)
         return start if self._conditions is None else start.add(self._conditions)
@@ -194,24 +206,6 @@ def _read_conditions(belief: Belief) -> Sensed:
     moments = belief.moments(CONDITIONS, belief.scalings[CONDITIONS].points())
     variance = moments.nugget.new_full((1, len(moments.nugget), 1), _CONDITIONS_NOISE**2)
     return Sensed(moments, variance, variance.new_zeros(*variance.shape, 0))
-
-
-def best_by_screening(
-    gains: _Gains,
-    scenarios: int,
-    among: np.ndarray,
-    costs: np.ndarray | None,
-    looks: tuple[int, int] = (_ROUGH, _CLOSER),
-) -> int:
-    """The option with the most gain for its cost. Only those that look good in a few scenarios are tried in all."""
-    prices = np.ones(len(among)) if costs is None else costs
-    for few, kept in zip(looks, (max(len(among) // 8, _FINALISTS), _FINALISTS)):
-        if few < scenarios and kept < len(among):
-            rough = gains(among, few)
-            best = np.argsort((rough[np.isfinite(rough)].min(initial=0) - rough) / prices)[:kept]
-            among = among[best]
-            prices = prices[best]
-    return int(among[(gains(among, scenarios) / prices).argmax()])
 
 
 def survivors(count: int, failure: float) -> list[tuple[float, list[int]]]:

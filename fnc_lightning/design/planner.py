@@ -286,17 +286,20 @@ class Planner:
         )
 
     def _found(self, count: int, included: Sites, find: Callable[[Search], list[int]]) -> Sites:
-        """Search; and again on real runs, if they show that the mixture expects far too much of the first layout."""
-        search = self._shortlist.search(count, included)
-        layout = find(search)
+        """Search; on real runs, if they show that the mixture expects far too much of a greedy layout."""
         objective = self._objective
-        if not isinstance(objective, Learning) or self.goal == "joint" or not (folds := objective.belief.folds()):
-            return search.places.select(layout)
-        if objective.overconfidence(search.options[layout]) > _OVERCONFIDENT:
+        thorough = objective.thorough(count) if isinstance(objective, Learning) else objective
+        search = replace(self._shortlist, objective=thorough).search(count, included)
+        if (
+            isinstance(objective, Learning)
+            and self.goal != "joint"
+            and (folds := objective.belief.folds())
+            and objective.overconfidence(search.options[search.greedy(count, False, False)]) > _OVERCONFIDENT
+        ):
             constraints = replace(self.constraints, existing=self._existing)
             on_real_runs = CrossFitted(folds, self.goal, constraints, self.seed, objective.conditions_known)
             search = replace(self._shortlist, objective=on_real_runs).search(count, included)
-            layout = find(search)
+        layout = find(search)
         return search.places.select(layout)
 
     def _ordered(self, sites: Sites, count: int) -> Sites:

@@ -1,6 +1,6 @@
 """Choose among listed places: add sensors greedily, then exchange them one at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import torch
@@ -29,6 +29,7 @@ class Search:
         self.area = area
         self.places = places
         self.options = objective.options(places)
+        self._additions: dict[Hashable, int] = {}
         self._priced = area.constraints.budget is not None and np.ptp(places.cost) > 0
         self._per_cost_choices = {False, self._priced or area.constraints.route is not None}
 
@@ -146,10 +147,15 @@ class Search:
             )
         free = free if share is None else np.random.default_rng(0).permutation(free)[share::_SHARES]
         while len(free):
-            best = self.objective.best_addition(
-                self.options[layout], self.options, free, costs[free] if per_cost else None
-            )
+            best = self._best_of(layout, free, costs[free] if per_cost else None)
             if self.area.fits_route(positions[[*layout, best]]):
                 return best
             free = free[free != best]
         return None
+
+    def _best_of(self, layout: list[int], among: np.ndarray, costs: np.ndarray | None) -> int:
+        """Remembered, since a search often comes back to where it has been."""
+        key = (frozenset(layout), hash(among.tobytes()), costs is None or hash(costs.tobytes()))
+        if key not in self._additions:
+            self._additions[key] = self.objective.best_addition(self.options[layout], self.options, among, costs)
+        return self._additions[key]
