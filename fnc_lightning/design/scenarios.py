@@ -1,6 +1,7 @@
 """Cases that could happen, and what any sensor would read in each of their windows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -65,23 +66,34 @@ class Outlooks:
         mean: Of the features.
         variance: Of their independent part.
         factors: With a last dimension for those that a window's sensors share.
-        readings: In the cases, which are the first particles.
+        signals: In the cases, which are the first particles, without the independent part.
     """
 
     mean: Tensor
     variance: Tensor
     factors: Tensor
-    readings: Tensor
+    signals: Tensor
 
     def __len__(self) -> int:
         return self.mean.shape[3]
 
     def __getitem__(self, sensors: list[int] | slice | np.ndarray) -> "Outlooks":
         index = torch.as_tensor(np.arange(len(self))[sensors], device=self.mean.device)
-        return Outlooks(*(part.index_select(3, index) for part in vars(self).values()))
+        return Outlooks(*(part.index_select(3, index) for part in self._parts))
+
+    @cached_property
+    def readings(self) -> Tensor:
+        """The noise goes by a sensor's place in the list, so that no sensor wins a comparison by its luck."""
+        by_place = np.random.default_rng([0, 1]).standard_normal(self.signals.movedim(3, 0).shape, np.float32)
+        noise = torch.as_tensor(by_place, device=self.signals.device).movedim(0, 3)
+        return self.signals + self.variance[:, : noise.shape[1]].sqrt() * noise
+
+    @property
+    def _parts(self) -> tuple[Tensor, ...]:
+        return self.mean, self.variance, self.factors, self.signals
 
     def join(self, other: "Outlooks") -> "Outlooks":
-        return Outlooks(*(torch.cat(pair, 3) for pair in zip(vars(self).values(), vars(other).values())))
+        return Outlooks(*(torch.cat(pair, 3) for pair in zip(self._parts, other._parts)))
 
 
 class Scenarios:
@@ -140,9 +152,8 @@ class Scenarios:
         shared = torch.randn(
             *mean[:, cases].shape[:3], 1, factors.shape[-1], 1, generator=generator, device=mean.device
         )
-        own = torch.randn(mean[:, cases].shape, generator=generator, device=mean.device)
-        readings = mean[:, cases] + (factors[:, cases].flatten(3, 4) @ shared[:, :, :, 0]).view_as(own)
-        return Outlooks(mean, variance, factors, readings + variance[:, cases].sqrt() * own)
+        moved = factors[:, cases].flatten(3, 4) @ shared[:, :, :, 0]
+        return Outlooks(mean, variance, factors, mean[:, cases] + moved.view_as(mean[:, cases]))
 
     def _gaussians(self, response: Response, hidden: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """With the moments of the mixture, ``(particles, windows, sensors, channels)``."""

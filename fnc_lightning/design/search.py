@@ -107,20 +107,18 @@ class Search:
     def _exchange(self, layout: list[int]) -> list[int]:
         if len(layout) < 2:
             return layout
-        loss = self._loss(layout)
         unchanged = 0
         for _ in progress(
             range(min(self.objective.exchange_rounds * len(layout), _MOST_EXCHANGES)), "Improving the layout"
         ):
             rest = layout[1:]
             addition = self._addition(rest, 0, False)
-            if addition not in (None, layout[0]) and (lower := self._loss([*rest, addition])) < loss:
+            # Simulated noise goes by a sensor's place in the list, so the two are compared in the same place.
+            layout = [*rest, layout[0]]
+            unchanged += 1
+            if addition not in (None, layout[-1]) and self._loss([*rest, addition]) < self._loss(layout):
                 layout = [*rest, addition]
-                loss = lower
                 unchanged = 0
-            else:
-                layout = [*rest, layout[0]]
-                unchanged = unchanged + 1
             if unchanged == len(layout):
                 break
         return layout

@@ -97,7 +97,7 @@ def test_sensors_go_where_past_cases_were_and_others_are_still_found(drift_model
     model = drift_model.calibrate(past, 0.1, out=tmp_path / "model")
     low, high = model.calibration["population"]["ranges"]["source"]
     assert low > 0.33 and high > 0.68
-    before, after = (each.place(2, 0.1, windows=4).positions.mean() for each in (drift_model, model))
+    before, after = (each.place(3, 0.1, windows=4).positions.mean() for each in (drift_model, model))
     assert after > before + 0.04
     others = cases.isel(case=(cases.source < 0.35).values)
     result = model.infer_file(write_readings(tmp_path / "others.csv", others, SENSORS, 0.1), 0.1)
