@@ -37,12 +37,12 @@ def test_the_posterior_is_near_exact_bayes(mixture, monkeypatch, refines):
 
 
 def test_it_beats_kriging_and_forecasts_its_error(mixture):
-    cases = bumps(200, seed=1)
+    cases = bumps(800, seed=1)
     cases = cases.assign(centre=abs(cases["shift"]))
     layout = mixture.place(3, NOISE, goal="u")
     ours, theirs = (each.evaluate(cases, NOISE, layout=layout) for each in (mixture, mixture.kriging))
     error = ours["solution"]["unexplained_variance"]
-    assert error < 0.5 * theirs["solution"]["unexplained_variance"] and ours["warned"] <= 2
+    assert error < 0.5 * theirs["solution"]["unexplained_variance"] and ours["warned"] <= 8
     assert layout.expected_error[-1] == pytest.approx(error, rel=0.35)
     assert 0.85 < ours["variables"]["centre"]["coverage"] < 0.96
 
