@@ -1,9 +1,10 @@
 r"""What each of many sensors would add to a forecast, in a fraction of the time that adding each would take.
 
 A few readings leave most components implausible in any one scenario. So each component keeps only some scenarios, by
-priority sampling (Duffield, Lund and Thorup, 2007): those with the largest :math:`r / u`, for its responsibility
+priority sampling: those with the largest :math:`r / u`, for its responsibility
 :math:`r` and a uniform :math:`u`. They get the weight :math:`\max(r, \tau)`, where :math:`\tau` is the first priority
-that was left out, and then stand for all without bias.
+that was left out, and so stand for all. The error comes out somewhat low, most with few sensors, so a screen only
+ranks sensors: what a layout leaves is taken from the whole forecast.
 """
 
 import math
